@@ -1,0 +1,1 @@
+"""Erlang distribution for asyncio: EPMD, the handshake, connections, processes, links and calls."""

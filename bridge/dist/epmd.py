@@ -1,0 +1,104 @@
+"""Asks a host's port mapper (EPMD) where a node listens, and registers our own."""
+
+from __future__ import annotations
+
+import asyncio
+import os
+import socket
+import struct
+
+from bridge.dist.errors import ConfigError, ConnectError, ProtocolError
+from bridge.dist.settings import split_name
+
+REGISTER, LOOK_UP, NAMES = b"x", b"z", b"n"
+_MAX_REPLY = 1 << 16
+
+
+def registration(alive: str, port: int) -> bytes:
+    name = alive.encode()
+    return REGISTER + struct.pack(">HBBHHH", port, 72, 0, 6, 6, len(name)) + name + b"\0\0"
+
+
+def parse_port(reply: bytes) -> int | None:
+    """The port in the answer to a look-up, or None if the name is not registered."""
+    if len(reply) >= 2 and reply[0] == 119 and reply[1] != 0:
+        return None
+    if len(reply) < 4 or reply[0] != 119:
+        raise ProtocolError("the answer is not EPMD's")
+    return int.from_bytes(reply[2:4])
+
+
+def parse_names(reply: bytes) -> list[str]:
+    lines = (line.split() for line in reply[4:].decode(errors="replace").splitlines())
+    return sorted(words[1] for words in lines if len(words) > 1 and words[0] == "name" and words[1].isprintable())
+
+
+def parse_registered(reply: bytes) -> bool:
+    """Whether a registration was accepted, from the first two bytes of its answer."""
+    if len(reply) < 2 or reply[0] not in (118, 121):
+        raise ProtocolError("the answer is not EPMD's")
+    return reply[1] == 0
+
+
+def describe_os_error(error: OSError) -> str:
+    if isinstance(error, TimeoutError):
+        return "no answer in time"
+    if error.errno and not isinstance(error, socket.gaierror):
+        return os.strerror(error.errno).lower()
+    return str(error.strerror or error)
+
+
+async def look_up(node: str, epmd_port: int, seconds: float) -> int:
+    """The port on which `node` listens."""
+    alive, host = split_name(node)
+    try:
+        async with asyncio.timeout(seconds):
+            port = parse_port(await _ask(host, epmd_port, LOOK_UP + alive.encode()))
+            if port is not None:
+                return port
+            others = parse_names(await _ask(host, epmd_port, NAMES))
+    except (socket.gaierror, UnicodeError):
+        raise ConnectError(f"cannot reach {node}: the host name {host} does not resolve") from None
+    except OSError as error:
+        raise ConnectError(
+            f"cannot reach {node}: no EPMD answers on {host} port {epmd_port} ({describe_os_error(error)}); "
+            "is the node running there, and is ERL_EPMD_PORT right?"
+        ) from None
+    except ProtocolError:
+        raise ConnectError(f"cannot reach {node}: what listens on {host} port {epmd_port} is no EPMD") from None
+    known = f"it knows {', '.join(others[:10])}" if others else "it knows no nodes at all"
+    raise ConnectError(f"cannot reach {node}: EPMD on {host} has no node named {alive}; {known}")
+
+
+async def register(
+    host: str, epmd_port: int, alive: str, port: int
+) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+    """Registers `alive`, for as long as the returned connection stays open."""
+    reader, writer = await _send(host, epmd_port, registration(alive, port))
+    try:
+        try:
+            reply = await reader.readexactly(2)
+        except asyncio.IncompleteReadError:
+            raise ConnectionResetError("it closed the connection") from None
+        if not parse_registered(reply):
+            raise ConfigError(f"the node name {alive} is in use on this host; choose another")
+    except BaseException:
+        writer.close()
+        raise
+    return reader, writer
+
+
+async def _send(host: str, port: int, request: bytes) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+    reader, writer = await asyncio.open_connection(host, port)
+    writer.write(len(request).to_bytes(2) + request)
+    return reader, writer
+
+
+async def _ask(host: str, port: int, request: bytes) -> bytes:
+    reader, writer = await _send(host, port, request)
+    try:
+        return await reader.readexactly(_MAX_REPLY)
+    except asyncio.IncompleteReadError as ended:
+        return ended.partial
+    finally:
+        writer.close()

@@ -1,0 +1,97 @@
+"""The frames that follow the handshake: their framing, and the control messages in them."""
+
+from __future__ import annotations
+
+import struct
+from typing import NamedTuple
+
+from bridge.dist.errors import ProtocolError
+from bridge.term import Atom, Pid, Reference, Term, TermError, decode, decode_at
+from bridge.term.encoder import encode_after
+from bridge.term.types import as_atom
+
+LINK, SEND, EXIT, UNLINK, REG_SEND, GROUP_LEADER, EXIT2 = 1, 2, 3, 4, 6, 7, 8
+MONITOR, DEMONITOR, DOWN, SPAWN_REQUEST, SPAWN_REPLY, ALIAS_SEND, UNLINK_ID, UNLINK_ACK = 19, 20, 21, 29, 31, 33, 35, 36
+
+TICK = b"\0\0\0\0"
+UNUSED = Atom("")
+length = struct.Struct(">I")
+
+
+class Signal(NamedTuple):
+    """A control message in its plainest form: no trace token, and any payload as the last field."""
+
+    kind: int
+    fields: tuple[Term, ...]
+
+
+# The fields of each control: f a pid of the sender's node, p a pid, n a name, t a pid or a name,
+# r a reference, i an integer, x any term, - one that we ignore. + is the payload after the control.
+_FORMS: dict[int, tuple[int, str]] = {
+    1: (LINK, "fp"),
+    2: (SEND, "-p+"),
+    3: (EXIT, "fpx"),
+    4: (UNLINK, "fp"),
+    6: (REG_SEND, "--n+"),
+    7: (GROUP_LEADER, "--"),
+    8: (EXIT2, "ppx"),
+    12: (SEND, "-p-+"),
+    13: (EXIT, "fp-x"),
+    16: (REG_SEND, "--n-+"),
+    18: (EXIT2, "pp-x"),
+    19: (MONITOR, "ftr"),
+    20: (DEMONITOR, "ftr"),
+    21: (DOWN, "--rx"),
+    22: (SEND, "-p+"),
+    23: (SEND, "-p-+"),
+    24: (EXIT, "fp+"),
+    25: (EXIT, "fp-+"),
+    26: (EXIT2, "pp+"),
+    27: (EXIT2, "pp-+"),
+    28: (DOWN, "--r+"),
+    29: (SPAWN_REQUEST, "rf---+"),
+    30: (SPAWN_REQUEST, "rf----+"),
+    31: (SPAWN_REPLY, "r--x"),
+    32: (SPAWN_REPLY, "r--x-"),
+    33: (ALIAS_SEND, "-r+"),
+    34: (ALIAS_SEND, "-r-+"),
+    35: (UNLINK_ID, "ifp"),
+    36: (UNLINK_ACK, "ifp"),
+}
+_TYPES: dict[str, type] = {"f": Pid, "p": Pid, "r": Reference, "i": int, "x": object}
+
+
+def frame(control: tuple[Term, ...], *payload: Term) -> bytes:
+    """One frame, with its length. At most one payload may follow the control."""
+    body = encode_after(b"p\x83", control)
+    if payload:
+        body = encode_after(body + b"\x83", *payload)
+    return length.pack(len(body)) + body
+
+
+def parse(body: bytes, peer: str) -> Signal:
+    """The signal in one frame from `peer`."""
+    if body[:2] != b"p\x83":
+        raise ProtocolError("a frame does not start as a pass-through message does")
+    try:
+        control, end = decode_at(body, 2)
+        if type(control) is not tuple or not control or type(control[0]) is not int or control[0] not in _FORMS:
+            raise ProtocolError("a frame holds an unknown control message")
+        kind, form = _FORMS[control[0]]
+        shapes = form.rstrip("+")
+        if len(shapes) != len(control) - 1 or (shapes == form and end != len(body)):
+            raise ProtocolError(f"control message {control[0]} has the wrong size")
+        fields = [_field(shape, term, peer) for shape, term in zip(shapes, control[1:], strict=True) if shape != "-"]
+        if shapes != form:
+            fields.append(decode(body[end:]))
+    except TermError as error:
+        raise ProtocolError(f"a frame holds a malformed term: {error}") from None
+    return Signal(kind, tuple(fields))
+
+
+def _field(shape: str, term: Term, peer: str) -> Term:
+    if shape in "nt":
+        return term if shape == "t" and isinstance(term, Pid) else as_atom(term)
+    if (shape == "f" and getattr(term, "node", None) != peer) or not isinstance(term, _TYPES[shape]):
+        raise ProtocolError("a control message has a field of the wrong type, or speaks for another node")
+    return term

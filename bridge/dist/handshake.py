@@ -1,0 +1,143 @@
+"""The version 6 handshake, as two generators that do no I/O.
+
+Each yields a packet to send, or None to be given the next packet that arrives.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import hmac
+import struct
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+from bridge.dist.errors import ConnectError, ProtocolError
+from bridge.dist.settings import is_node_name, split_name
+from bridge.term import Atom
+
+PUBLISHED = 0x1
+SPAWN = 1 << 32
+_NAME_ME = 1 << 33
+_MANDATORY_25_DIGEST = 1 << 26  # The guide says bit 36; dist.h says 26.
+# What a peer needs for our encoder's tags. It is less than OTP 25 asks for, so Pyrlang can connect.
+_NEEDED = 0x1050000
+# OTP 26's mandatory set, monitors, SEND_SENDER, EXIT_PAYLOAD, SPAWN and ALIAS. Without the atom
+# cache and fragments every frame is self-contained, so funs can be kept as bytes.
+OFFER = 0xD074F0FBC
+MAX_PACKET = 2048  # The longest lawful packet holds a name of 255 four-byte characters.
+
+
+@dataclass(frozen=True)
+class Identity:
+    """One side of a connection. A name without `@` asks the peer to make one up for that host."""
+
+    name: Atom
+    creation: int
+    flags: int = OFFER
+
+
+Steps: TypeAlias = Generator[bytes | None, bytes, tuple[Identity, Identity]]
+
+
+class Crossed(ConnectError):
+    """The peer is dialling us at the same moment, and its attempt is the one to keep."""
+
+
+def digest(cookie: str, challenge: int) -> bytes:
+    return hashlib.md5(cookie.encode("latin-1") + b"%d" % challenge).digest()
+
+
+def initiate(me: Identity, peer: str, cookie: str, challenge: int, may_replace: Callable[[], bool]) -> Steps:
+    """Dials `peer`; returns our identity, which the peer may have chosen, and the peer's."""
+    nameless = "@" not in me.name
+    yield b"N" + struct.pack(">QI", me.flags | _NAME_ME * nameless, me.creation) + _counted(me.name)
+    status = yield None
+    if nameless and status.startswith(b"snamed:"):
+        name, end = _read_name(status, 7)
+        me = replace(me, name=name, creation=_unpack(">I", status, end)[0])
+    elif status == b"salive" and may_replace():
+        yield b"strue"
+    elif status in (b"salive", b"snok"):
+        if status == b"salive":
+            yield b"sfalse"
+        raise Crossed(f"{peer} preferred its own connection to {me.name}, but never made it")
+    elif nameless or status not in (b"sok", b"sok_simultaneous"):
+        raise ConnectError(
+            f"{peer} refused the connection ({status[1:40].decode('latin-1')!a}); it may allow only listed nodes"
+        )
+
+    packet = yield None
+    kind, flags, theirs, creation = _unpack(">cQII", packet, 0)
+    if kind != b"N":
+        raise ProtocolError(f"{peer} speaks a distribution protocol older than OTP 23's")
+    name, _ = _read_name(packet, 17)
+    if name != peer:
+        raise ConnectError(f"{peer} calls itself {name}; use that name{_name_hint(peer, name)}")
+    yield b"r" + challenge.to_bytes(4) + digest(cookie, theirs)
+    try:
+        answer = yield None
+    except EOFError:
+        raise ConnectError(f"{peer} closed the connection after the challenge; the cookie is probably wrong") from None
+    if not hmac.compare_digest(answer, b"a" + digest(cookie, challenge)):
+        raise ConnectError(f"{peer} could not prove that it has the cookie")
+    return me, Identity(name, creation, flags)
+
+
+def accept(
+    me: Identity, cookie: str, challenge: int, status_for: Callable[[Atom], bytes], make_up: Callable[[], Identity]
+) -> Steps:
+    """Answers a peer that dialled. `status_for` says how its name stands with our other connections."""
+    packet = yield None
+    kind, flags, creation = _unpack(">cQI", packet, 0)
+    if kind != b"N":
+        raise ProtocolError("the peer does not speak version 6 of Erlang distribution")
+    if flags & _NEEDED != _NEEDED and not flags & _MANDATORY_25_DIGEST:
+        yield b"snot_allowed"
+        raise ProtocolError("the peer lacks distribution features that OTP 25 requires")
+    if flags & _NAME_ME:
+        peer = replace(make_up(), flags=flags)
+        yield b"snamed:" + _counted(peer.name) + peer.creation.to_bytes(4)
+    else:
+        peer = Identity(_read_name(packet, 13)[0], creation, flags)
+        status = status_for(peer.name)
+        yield b"s" + status
+        if status == b"not_allowed":
+            raise ProtocolError(f"the peer claims our own name, {me.name}")
+        if status == b"nok" or (status == b"alive" and (yield None) != b"strue"):
+            raise Crossed(f"{peer.name} is connected another way")
+
+    yield b"N" + struct.pack(">QII", me.flags, challenge, me.creation) + _counted(me.name)
+    packet = yield None
+    kind, theirs = _unpack(">cI", packet, 0)
+    if kind != b"r" or not hmac.compare_digest(packet[5:], digest(cookie, challenge)):
+        raise ProtocolError(f"{peer.name} has another cookie")
+    yield b"a" + digest(cookie, theirs)
+    return me, peer
+
+
+def _name_hint(dialled: str, actual: str) -> str:
+    long = "." in split_name(actual)[1]
+    if long == ("." in split_name(dialled)[1]):
+        return ""
+    return " (it runs with long names, -name)" if long else " (it runs with short names, -sname)"
+
+
+def _counted(name: str) -> bytes:
+    text = name.encode()
+    return len(text).to_bytes(2) + text
+
+
+def _unpack(layout: str, packet: bytes, at: int) -> tuple[Any, ...]:
+    try:
+        return struct.unpack_from(layout, packet, at)
+    except struct.error:
+        raise ProtocolError("a handshake packet is cut short") from None
+
+
+def _read_name(packet: bytes, at: int) -> tuple[Atom, int]:
+    end = at + 2 + _unpack(">H", packet, at)[0]
+    name = packet[at + 2 : end].decode(errors="replace")
+    if end > len(packet) or not is_node_name(name):
+        raise ProtocolError("the peer's name is no node name")
+    return Atom(name), end

@@ -1,0 +1,255 @@
+"""A node's connections: it listens, dials on demand, and keeps one connection to each peer."""
+
+from __future__ import annotations
+
+import asyncio
+import itertools
+import logging
+import secrets
+import socket
+import ssl
+from collections import Counter
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from bridge.dist import epmd, handshake
+from bridge.dist.connection import Connection
+from bridge.dist.epmd_server import Registration, new_creation
+from bridge.dist.errors import BridgeError, ConfigError, ConnectError, ProtocolError
+from bridge.dist.handshake import Identity
+from bridge.dist.settings import Network, split_name
+from bridge.dist.turn import Turn
+from bridge.dist.wire import READ_SIZE, Wire
+from bridge.term import Atom
+
+log = logging.getLogger("bridge.dist")
+
+
+class Mesh:
+    """`name` is a node name, or a bare host for a node that will take its name from its only peer."""
+
+    def __init__(
+        self,
+        name: Atom,
+        cookie: str,
+        network: Network,
+        on_frame: Callable[[Connection, bytes], None],
+        on_close: Callable[[Connection], None],
+    ) -> None:
+        self.me = Identity(name, new_creation() if "@" in name else 0)
+        self.network = network
+        self.turn = Turn()
+        self.connections: dict[str, Connection] = {}
+        self.on_open: list[Callable[[Connection], None]] = []
+        self.port: int | None = None
+        self._cookie = cookie
+        self._on_frame = on_frame
+        self._on_close = on_close
+        self._scratch = memoryview(bytearray(READ_SIZE))
+        self._client_tls = network.tls.context(server=False) if network.tls else None
+        self._server_tls = network.tls.context(server=True) if network.tls else None
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._unproved: dict[Wire, None] = {}
+        self._dialling: set[str] = set()
+        self._accepting: Counter[str] = Counter()
+        self._server: asyncio.Server | None = None
+        self._registration: Registration | None = None
+        self._closed = False
+
+    async def listen(self) -> None:
+        alive, host = split_name(self.me.name)
+        host = self.network.listen or host
+        try:
+            found = await self.turn.loop.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+            address = str(min(found, key=lambda entry: entry[0] != socket.AF_INET)[4][0])  # Erlang dials IPv4.
+            self._server = await self.turn.loop.create_server(
+                lambda: Wire(self._scratch, self._admit), address, self.network.port
+            )
+        except (OSError, UnicodeError, OverflowError) as error:
+            why = epmd.describe_os_error(error) if isinstance(error, OSError) else error
+            raise ConfigError(f"{self.me.name} cannot listen on {host} port {self.network.port}: {why}") from None
+        self.port = port = self._server.sockets[0].getsockname()[1]
+        if self.network.epmd:
+            self._registration = Registration(alive, address, port, self.network.epmd_port)
+            await self._registration.start()
+
+    async def close(self) -> None:
+        self._closed = True
+        if self._server:
+            self._server.close()
+        for connection in list(self.connections.values()):
+            connection.fail(ConnectError(f"{self.me.name} has stopped"), gently=True)
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        for wire in self._unproved:
+            wire.transport.abort()
+        if self._registration:
+            await self._registration.close()
+        await asyncio.sleep(0)  # Transports close their sockets on the next turn.
+
+    def to(self, node: str) -> Connection:
+        """The connection to `node`, which is dialled now if there is none."""
+        connection = self.connections.get(node)
+        if connection is None:
+            connection = self._add(Atom(node))
+            if self._closed:
+                self.turn.loop.call_soon(connection.fail, ConnectError(f"{self.me.name} has stopped"))
+            elif node == self.me.name:
+                connection.open()
+            else:
+                self._spawn(self._dial(connection))
+        return connection
+
+    def peers(self) -> list[Connection]:
+        return [each for each in self.connections.values() if each.is_open and each.peer != self.me.name]
+
+    def _add(self, node: Atom) -> Connection:
+        def closed(connection: Connection) -> None:
+            del self.connections[node]
+            self._on_close(connection)
+
+        self.connections[node] = Connection(node, self.turn, self.network.limits, self._on_frame, closed)
+        return self.connections[node]
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        task = self.turn.loop.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    def _establish(self, wire: Wire, peer: Identity) -> None:
+        old = self.connections.get(peer.name)
+        if old and old.is_open:
+            old.close("it connected again")
+        connection = self.connections.get(peer.name) or self._add(peer.name)
+        connection.open(wire, peer)
+        for listener in self.on_open:
+            listener(connection)
+
+    # Dialling
+
+    async def _dial(self, connection: Connection) -> None:
+        node, seconds = connection.peer, self.network.limits.setup_seconds
+        problem: BridgeError = ConnectError(f"{node} did not finish the handshake within {seconds:g} s; is it frozen?")
+        try:
+            port = await self._port_of(node, seconds)
+            async with asyncio.timeout(seconds):
+                while self._accepting[node]:  # Dialling now could undo the peer's own attempt.
+                    await asyncio.sleep(0.01)
+                if connection.is_open or connection.error:
+                    return
+                try:
+                    await self._initiate(connection, port)
+                except handshake.Crossed as crossed:
+                    problem = crossed
+                    await connection.drain()
+                return
+        except TimeoutError:
+            pass
+        except ProtocolError as error:
+            problem = ConnectError(f"cannot talk to {node}: {error}")
+        except BridgeError as error:
+            problem = error
+        except EOFError:
+            problem = ConnectError(f"{node} hung up during the handshake; check that both sides agree on TLS")
+        except ssl.SSLError as error:
+            problem = ConnectError(f"TLS with {node} failed: {getattr(error, 'verify_message', None) or error.reason}")
+        except (OSError, UnicodeError) as error:
+            why = epmd.describe_os_error(error) if isinstance(error, OSError) else "bad host name"
+            hint = "; does it use TLS?" if self._client_tls else ""
+            problem = ConnectError(f"cannot reach {node} on its distribution port {port}: {why or 'it hung up'}{hint}")
+        if not connection.is_open:
+            connection.fail(problem)
+
+    async def _port_of(self, node: str, seconds: float) -> int:
+        network = self.network
+        if node in network.peer_ports or not network.epmd:
+            if port := network.peer_ports.get(node, network.port):
+                return port
+            raise ConnectError(f"cannot reach {node}: EPMD is off and no port is given for it")
+        return await epmd.look_up(node, network.epmd_port, seconds)
+
+    async def _initiate(self, connection: Connection, port: int) -> None:
+        node = connection.peer
+
+        def may_replace() -> bool:
+            return not connection.is_open and not self._accepting[node]
+
+        _, wire = await self.turn.loop.create_connection(
+            lambda: Wire(self._scratch), split_name(node)[1], port, ssl=self._client_tls
+        )
+        self._dialling.add(node)
+        try:
+            steps = handshake.initiate(self.me, node, self._cookie, secrets.randbits(32), may_replace)
+            self.me, peer = await wire.shake_hands(steps)
+        except BaseException:
+            wire.transport.close()
+            raise
+        finally:
+            self._dialling.discard(node)
+        self._establish(wire, peer)
+
+    # Accepting
+
+    def _admit(self, wire: Wire) -> None:
+        if len(self._unproved) >= self.network.limits.handshakes:
+            # The oldest goes, so that idle strangers cannot lock a real peer out.
+            oldest = next(iter(self._unproved))
+            del self._unproved[oldest]
+            oldest.transport.abort()
+        self._unproved[wire] = None
+        if self._server_tls:
+            wire.transport.pause_reading()
+        self._spawn(self._accept(wire))
+
+    async def _accept(self, raw: Wire) -> None:
+        claimed: list[str] = []
+
+        def status_for(peer: Atom) -> bytes:
+            status = self._status_for(peer)
+            if status not in (b"nok", b"not_allowed"):
+                claimed.append(peer)
+                self._accepting[peer] += 1
+            return status
+
+        def make_up() -> Identity:
+            names = (Atom(f"guest_{n}_{self.me.name}") for n in itertools.count())
+            claimed.append(next(name for name in names if name not in self.connections and not self._accepting[name]))
+            self._accepting[claimed[0]] += 1
+            return Identity(Atom(claimed[0]), new_creation())
+
+        try:
+            async with asyncio.timeout(self.network.limits.setup_seconds):
+                wire = await self._secured(raw)
+                steps = handshake.accept(self.me, self._cookie, secrets.randbits(32), status_for, make_up)
+                _, peer = await wire.shake_hands(steps)
+            self._establish(wire, peer)
+        except (BridgeError, OSError, EOFError) as error:
+            level = logging.WARNING if isinstance(error, ProtocolError | ssl.SSLError) else logging.DEBUG
+            log.log(level, "refused a connection: %s", error)
+            raw.transport.close()
+        except asyncio.CancelledError:
+            raw.transport.abort()
+            raise
+        finally:
+            self._unproved.pop(raw, None)
+            self._accepting -= Counter(claimed)
+
+    async def _secured(self, raw: Wire) -> Wire:
+        if not self._server_tls:
+            return raw
+        wire = Wire(self._scratch)
+        transport = await self.turn.loop.start_tls(raw.transport, wire, self._server_tls, server_side=True)
+        if transport is None:
+            raise EOFError
+        wire.transport = transport
+        return wire
+
+    def _status_for(self, peer: Atom) -> bytes:
+        if peer == self.me.name:
+            return b"not_allowed"
+        if peer in self.connections and self.connections[peer].is_open:
+            return b"alive"
+        if peer in self._dialling:
+            return b"ok_simultaneous" if peer > self.me.name else b"nok"
+        return b"ok"

@@ -1,0 +1,96 @@
+"""How a node is named, found and limited."""
+
+from __future__ import annotations
+
+import os
+import re
+import socket
+import ssl
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from bridge.dist.errors import ConfigError
+from bridge.term import Atom
+
+_NAME = re.compile(r"[\w.-]+@[\w.:%-]+")
+
+
+def node_name(text: str) -> Atom:
+    """`alive@host`, checked. A bare `alive` means this host's short name, as it does for `erl -sname`."""
+    name = text if "@" in text else f"{text}@{socket.gethostname().partition('.')[0]}"
+    if not is_node_name(name):
+        raise ConfigError(f"{text[:80]!r} is no node name; write it as name@host")
+    return Atom(name)
+
+
+def is_node_name(text: str) -> bool:
+    return len(text) <= 255 and _NAME.fullmatch(text) is not None
+
+
+def split_name(name: str) -> tuple[str, str]:
+    alive, _, host = name.partition("@")
+    return alive, host
+
+
+def epmd_port_from_environment() -> int:
+    text = os.environ.get("ERL_EPMD_PORT") or "4369"
+    if not (text.isdecimal() and 0 < int(text) < 65536):
+        raise ConfigError(f"ERL_EPMD_PORT is {text[:20]!r}, which is no port number")
+    return int(text)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """What one peer may cost this node."""
+
+    frame: int = 128 << 20
+    """Bytes in one message. It is held whole in memory while it is decoded."""
+    unsent: int = 256 << 20
+    """Bytes queued for a peer that has stopped reading."""
+    mailbox: int = 1_000_000
+    """Messages queued for one process. A stuck service must not take the node's memory with it."""
+    mailbox_bytes: int = 512 << 20
+    """The same for a few large messages, counted as they were on the wire."""
+    handshakes: int = 128
+    """Connections that have not proved the cookie yet."""
+    setup_seconds: float = 7.0
+    """Time for one handshake; OTP's `net_setuptime`."""
+    tick_seconds: float = 60.0
+    """Silence after which a peer counts as gone; OTP's `net_ticktime`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tls:
+    """Certificates for `inet_tls` distribution, as paths of PEM files. Both sides are verified."""
+
+    ca: str | os.PathLike[str]
+    cert: str | os.PathLike[str]
+    key: str | os.PathLike[str] | None = None
+
+    def context(self, *, server: bool) -> ssl.SSLContext:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
+        context.verify_mode = ssl.CERT_REQUIRED
+        files = self.ca
+        try:
+            context.load_verify_locations(self.ca)
+            files = f"{self.cert} with its key {self.key or 'in the same file'}"
+            context.load_cert_chain(self.cert, self.key, password="")
+        except OSError as error:
+            raise ConfigError(f"cannot use the TLS file {files}: {error.strerror or error}") from None
+        return context
+
+
+@dataclass(frozen=True, kw_only=True)
+class Network:
+    """How a node listens and finds its peers. The defaults are Erlang's."""
+
+    listen: str | None = None
+    """The address to listen on; by default that of the node's own name."""
+    port: int = 0
+    """The port to listen on; 0 takes a free one."""
+    epmd: bool = True
+    """Without EPMD, peers are expected on `port` too, unless `peer_ports` says otherwise."""
+    epmd_port: int = field(default_factory=epmd_port_from_environment)
+    peer_ports: Mapping[str, int] = field(default_factory=dict)
+    tls: Tls | None = None
+    limits: Limits = Limits()

@@ -1,0 +1,1 @@
+"""Finding cycles of waits: the pure algorithm, confirmation, and the events that result."""

@@ -1,0 +1,130 @@
+"""One monitor of Rowicki, Francalanza and Scalas (OOPSLA 2025), as a pure function.
+
+Probes travel backwards along waits. Three things differ from the paper:
+
+- A probe names the wait that it travels against, so a timeout or a crash cannot mislead it.
+- A monitor passes on only the best probe that it has seen: by rank, then by length. Ranks are as
+  good as random, so a ring of n costs O(n log n) probes. Going round a cycle makes a probe better at
+  every step, so on every cycle some monitor finds itself in a probe's path, whoever sent it first.
+- A lock may hold several waits, all of which must end (the AND model).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+from bridge.term import Atom, Pid
+
+Target: TypeAlias = Pid | tuple[Atom, Atom]
+
+
+class Wait(NamedTuple):
+    """`caller` is blocked until `target` answers the call with this id."""
+
+    caller: Pid
+    call: Hashable
+    target: Target
+
+    @property
+    def target_node(self) -> Atom:
+        return self.target.node if isinstance(self.target, Pid) else self.target[1]
+
+
+class Hop(NamedTuple):
+    """A probe left `callee`, then under the lock `mark`, against `wait`."""
+
+    wait: Wait
+    callee: Pid
+    mark: int
+    earlier: Hop | None
+
+
+class Probe(NamedTuple):
+    rank: tuple[int, int]
+    length: int
+    path: Hop | None
+
+
+class Lock(NamedTuple):
+    """The state of a locked monitor. An unlocked one has none."""
+
+    me: Pid
+    waits: frozenset[Wait]
+    mark: int
+    best: Probe
+    spread: bool  # Whether everyone who waits has been sent `best`.
+
+
+@dataclass(frozen=True, slots=True)
+class Locked:
+    """The service now waits for all of `waits`, or for nothing. `mark` is unique to this lock."""
+
+    me: Pid
+    waits: frozenset[Wait]
+    mark: int
+
+
+@dataclass(frozen=True, slots=True)
+class Called:
+    """A call has come in. As an effect: tell the target's monitor so."""
+
+    wait: Wait
+
+
+@dataclass(frozen=True, slots=True)
+class Renew:
+    """An alarm was wrong or its cycle is over, so the probes behind it must be outranked."""
+
+
+@dataclass(frozen=True, slots=True)
+class Alarm:
+    """A claim that each wait of `cycle` is on the caller of the next, and the last on the first's."""
+
+    cycle: tuple[Wait, ...]
+
+
+Input: TypeAlias = Locked | Called | Probe | Renew
+Effect: TypeAlias = Called | Probe | Alarm
+
+
+def step(lock: Lock | None, event: Input, waiting: Iterable[Wait]) -> tuple[Lock | None, list[Effect]]:
+    """The monitor's next state and what it sends. `waiting` are the calls that its service has not answered."""
+    if isinstance(event, Locked):
+        fresh = Lock(event.me, event.waits, event.mark, Probe((0, event.mark), 0, None), spread=False)
+        return (fresh if event.waits else None), [Called(wait) for wait in event.waits]
+    if lock is None:
+        return None, []
+    if isinstance(event, Called):
+        return lock, [_against(event.wait, lock)]
+    if isinstance(event, Renew):
+        best = Probe((lock.best.rank[0] + 1, lock.mark), 0, None)
+    elif event.path is None or event.path.wait not in lock.waits:
+        return lock, []
+    elif event.rank == lock.best.rank and (cycle := _loop(event.path, lock)):
+        return lock, [Alarm(cycle)]
+    elif event[:2] > lock.best[:2]:
+        best = event
+    elif not lock.spread:
+        best = lock.best
+    else:
+        return lock, []
+    lock = lock._replace(best=best, spread=True)
+    return lock, [_against(wait, lock) for wait in waiting]
+
+
+def _against(wait: Wait, lock: Lock) -> Probe:
+    rank, length, path = lock.best
+    return Probe(rank, length + 1, Hop(wait, lock.me, lock.mark, path))
+
+
+def _loop(hop: Hop | None, lock: Lock) -> tuple[Wait, ...]:
+    """The waits that a probe has passed since it left this very lock, if it ever did."""
+    waits = []
+    while hop:
+        waits.append(hop.wait)
+        if hop.mark == lock.mark and hop.callee == lock.me:
+            return tuple(waits)
+        hop = hop.earlier
+    return ()

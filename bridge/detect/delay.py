@@ -1,0 +1,33 @@
+"""The probe delay: a wait reaches its monitor only once it has lasted. Time is passed in."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Hashable
+from typing import Generic, TypeVar
+
+Key = TypeVar("Key", bound=Hashable)
+
+
+class Delay(Generic[Key]):
+    """Holds waits back for `seconds`. With 0, the paper's eager mode, each is due as it begins."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+        self.held: OrderedDict[Key, float] = OrderedDict()
+
+    def hold(self, key: Key, now: float) -> None:
+        self.held[key] = now + self.seconds
+
+    def drop(self, key: Key) -> bool:
+        """Whether the wait ended before it was due, so that no monitor ever knew of it."""
+        return self.held.pop(key, None) is not None
+
+    def next_due(self) -> float | None:
+        return next(iter(self.held.values()), None)
+
+    def take_due(self, now: float) -> list[Key]:
+        due = []
+        while (when := self.next_due()) is not None and when <= now:
+            due.append(self.held.popitem(last=False)[0])
+        return due

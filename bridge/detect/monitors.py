@@ -1,0 +1,124 @@
+"""All the monitors of one ddbridge, and the delivery of messages among them. No I/O and no clock."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
+
+from bridge.detect import algorithm
+from bridge.detect.algorithm import Alarm, Called, Effect, Input, Lock, Locked, Probe, Renew, Target, Wait
+from bridge.term import Pid, encode
+
+
+def fingerprint(parts: Iterable[object]) -> bytes:
+    """Eight bytes that every observer computes alike from the same terms, in any order."""
+    return hashlib.blake2b(b"".join(sorted(map(encode, parts))), digest_size=8).digest()
+
+
+class Monitors:
+    """`covers` says whether the monitors of a node's processes are here.
+
+    Inputs are queued. `run` feeds them to `algorithm.step`, and yields what is meant for elsewhere.
+    """
+
+    def __init__(self, covers: Callable[[str], bool]) -> None:
+        self.locks: dict[Pid, Lock] = {}
+        self.sent: Counter[str] = Counter()
+        self.trace: Callable[[Pid, Input | Alarm], None] | None = None
+        self._covers = covers
+        self._waiting: dict[Target, dict[Wait, float]] = {}  # Each until when it is believed.
+        self._known_as: dict[Pid, tuple[Target, ...]] = {}
+        self._owners: dict[Target, Pid] = {}
+        self._queue: deque[tuple[Pid, Effect | Renew]] = deque()
+
+    def set_waits(self, pid: Pid, waits: frozenset[Wait], known_as: tuple[Target, ...] = ()) -> None:
+        """`pid` now waits for these. Its callers may know it by other addresses: its name, its relay."""
+        old = self.waits_of(pid)
+        if old == waits and self._known_as.get(pid, ()) == (known_as if waits else ()):
+            return
+        for wait in old - waits:
+            self._forget(wait)
+        for address in self._known_as.pop(pid, ()):
+            if self._owners.get(address) == pid:
+                del self._owners[address]
+        for wait in waits:
+            self._waiting.setdefault(wait.target, {})[wait] = math.inf
+        if waits and known_as:
+            self._known_as[pid] = known_as
+            self._owners.update(dict.fromkeys(known_as, pid))
+        self._step(pid, Locked(pid, waits, int.from_bytes(fingerprint(waits)) if waits else 0))
+
+    def notice(self, wait: Wait, until: float) -> None:
+        """A monitor elsewhere says that its service has called one of ours."""
+        if not self._covers(wait.caller.node):
+            self._waiting.setdefault(wait.target, {})[wait] = until
+            self._queue.append((wait.caller, Called(wait)))
+
+    def probe(self, probe: Probe) -> None:
+        if probe.path:
+            self._step(probe.path.wait.caller, probe)
+
+    def renew(self, pid: Pid) -> None:
+        self._queue.append((pid, Renew()))
+
+    def expire(self, now: float) -> None:
+        """Forgets the calls from elsewhere that were not announced again in time."""
+        for wait in [wait for waits in self._waiting.values() for wait, until in waits.items() if until < now]:
+            self._forget(wait)
+
+    def repeat_notices(self) -> None:
+        """Announces again the waits that lead elsewhere and could be on a cycle, for monitors that came late."""
+        for pid, lock in self.locks.items():
+            for wait in lock.waits:
+                if not self._covers(wait.target_node) and any(self.waiting_for(pid)):
+                    self._queue.append((pid, Called(wait)))
+
+    def run(self) -> Iterator[tuple[Pid, Effect]]:
+        """Yields alarms, and the messages for monitors elsewhere, each with the pid whose monitor sent it."""
+        while self._queue:
+            sender, message = self._queue.popleft()
+            if isinstance(message, Renew):
+                self._step(sender, message)
+            elif isinstance(message, Called) and self._covers(message.wait.target_node):
+                self._step(self.resolve(message.wait.target), message)
+            elif isinstance(message, Probe) and message.path and self._covers(message.path.wait.caller.node):
+                self.probe(message)
+            else:
+                self.sent["notices"] += isinstance(message, Called)
+                yield sender, message
+
+    def waits_of(self, pid: Pid) -> frozenset[Wait]:
+        lock = self.locks.get(pid)
+        return lock.waits if lock else frozenset()
+
+    def waiting_for(self, pid: Pid) -> Iterator[Wait]:
+        return chain.from_iterable(self._waiting.get(address, ()) for address in (pid, *self._known_as.get(pid, ())))
+
+    def resolve(self, target: Target) -> Pid | None:
+        """The locked process at this address, if there is one."""
+        return target if isinstance(target, Pid) and target in self.locks else self._owners.get(target)
+
+    def _forget(self, wait: Wait) -> None:
+        waits = self._waiting[wait.target]
+        del waits[wait]
+        if not waits:
+            del self._waiting[wait.target]
+
+    def _step(self, pid: Pid | None, event: Input) -> None:
+        if pid is None:
+            return
+        lock, effects = algorithm.step(self.locks.get(pid), event, self.waiting_for(pid))
+        if lock:
+            self.locks[pid] = lock
+        else:
+            self.locks.pop(pid, None)
+        if self.trace:
+            self.trace(pid, event)
+        for effect in effects:
+            self.sent["probes"] += isinstance(effect, Probe)
+            self._queue.append((pid, effect))
+            if self.trace and isinstance(effect, Alarm):
+                self.trace(pid, effect)

@@ -1,0 +1,38 @@
+"""ddbridge: a deadlock detector for clusters that mix Erlang, Elixir and Python.
+
+The names listed here and in `bridge.term` and `bridge.testing` are public. All else may change.
+"""
+
+from bridge.detect.events import Deadlock, Event, Member, Resolved, Suspected
+from bridge.dist.errors import BridgeError, CallError, CallTimeout, ConfigError, ConnectError, Exit, RemoteError
+from bridge.dist.process import Mailbox
+from bridge.dist.settings import Limits, Network, Tls
+from bridge.hosting.node import Node
+from bridge.hosting.server import NO_REPLY, Caller, GenServer
+from bridge.term import Atom, Pid, Reference
+
+__all__ = [
+    "NO_REPLY",
+    "Atom",
+    "BridgeError",
+    "CallError",
+    "CallTimeout",
+    "Caller",
+    "ConfigError",
+    "ConnectError",
+    "Deadlock",
+    "Event",
+    "Exit",
+    "GenServer",
+    "Limits",
+    "Mailbox",
+    "Member",
+    "Network",
+    "Node",
+    "Pid",
+    "Reference",
+    "RemoteError",
+    "Resolved",
+    "Suspected",
+    "Tls",
+]

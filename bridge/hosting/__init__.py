@@ -1,0 +1,1 @@
+"""Python services: `GenServer`, the monitor around each one, and the `Node` that hosts them."""

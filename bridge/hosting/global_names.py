@@ -1,0 +1,82 @@
+"""Names in OTP's `global` registry. A hidden node has no copy of it, so a connected BEAM node is asked."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from typing import TypeGuard
+
+from bridge.dist.calls import DEFAULT_TIMEOUT, Rpc
+from bridge.dist.connection import Connection
+from bridge.dist.errors import ConfigError, Exit
+from bridge.dist.handshake import PUBLISHED
+from bridge.dist.process import Process
+from bridge.term import Atom, Pid, Term, format_term
+
+log = logging.getLogger("bridge.hosting")
+
+_REGISTER_SECONDS = 30.0  # Registering locks every node of the cluster in turn.
+
+
+def is_global(address: object) -> TypeGuard[tuple[Term, Term]]:
+    return type(address) is tuple and len(address) == 2 and address[0] == "global"
+
+
+def _key(name: Term) -> Term:
+    """Text means an atom here, as in every other address. Use bytes for a name that is a binary."""
+    return Atom(name) if isinstance(name, str) else name
+
+
+class GlobalNames:
+    def __init__(self, asker: Process) -> None:
+        self._asker = asker
+        self._ours: list[tuple[Term, Process]] = []
+        self._repairs: set[asyncio.Task[None]] = set()
+        asker.router.mesh.on_open.append(self._connected)
+
+    async def whereis(self, name: Term) -> Pid | None:
+        mfa = ("global", "whereis_name", [_key(name)])
+        for node in self._registrars():
+            try:
+                found = await Rpc(self._asker, node, mfa, DEFAULT_TIMEOUT).outcome()
+            except Exit:
+                continue
+            if isinstance(found, Pid):
+                return found
+        return None
+
+    async def register(self, name: Term, process: Process) -> None:
+        nodes = self._registrars()
+        if not nodes:
+            raise ConfigError("a global name needs a BEAM node to hold it; call Node.connect first")
+        if not await self._register(nodes[0], name, process):
+            raise ConfigError(f"the global name {format_term(_key(name), 80)} is taken")
+        self._ours = [*(entry for entry in self._ours if entry[1].alive), (name, process)]
+
+    async def close(self) -> None:
+        for task in self._repairs:
+            task.cancel()
+        await asyncio.gather(*self._repairs, return_exceptions=True)
+
+    def _registrars(self) -> list[Atom]:
+        return [connection.peer for connection in self._asker.router.mesh.peers() if connection.flags & PUBLISHED]
+
+    async def _register(self, node: Atom, name: Term, process: Process) -> bool:
+        mfa = ("global", "register_name", [_key(name), process.pid])
+        accepted = await Rpc(self._asker, node, mfa, _REGISTER_SECONDS).outcome() == "yes"
+        return accepted or await self.whereis(name) == process.pid
+
+    def _connected(self, connection: Connection) -> None:
+        if self._ours and connection.flags & PUBLISHED:
+            task = asyncio.create_task(self._repair(connection.peer))
+            self._repairs.add(task)
+            task.add_done_callback(self._repairs.discard)
+
+    async def _repair(self, node: Atom) -> None:
+        """`global` forgets a name when it loses sight of the pid, so ours are offered to each new connection."""
+        for name, process in self._ours:
+            try:
+                if process.alive and not await self._register(node, name, process):
+                    log.warning("the global name %s now belongs to another process", format_term(_key(name), 80))
+            except Exit as error:
+                log.warning("cannot register global names on %s: %s", node, error)

@@ -1,0 +1,208 @@
+"""`Node`: a Python program as a member of an Erlang cluster."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from collections.abc import Callable, Sequence
+from typing import Self
+
+from bridge.detect.detector import Detector
+from bridge.detect.events import Cycle, Deadlock, Event, Resolved, Suspected
+from bridge.dist.calls import DEFAULT_TIMEOUT, GEN_CAST, Kernel, Pending
+from bridge.dist.cookie import find_cookie
+from bridge.dist.errors import ConfigError, Exit
+from bridge.dist.process import NORMAL, Address, Mailbox, Process
+from bridge.dist.router import Router
+from bridge.dist.settings import Network, node_name
+from bridge.hosting.client import Client
+from bridge.hosting.global_names import GlobalNames, is_global
+from bridge.hosting.host import Host
+from bridge.hosting.monitor import Locks
+from bridge.hosting.server import GenServer
+from bridge.hosting.service import SHUTDOWN, Service, running
+from bridge.term import Atom, Pid, Reference, Term
+
+log = logging.getLogger("bridge.deadlock")
+
+DEFAULT_PROBE_DELAY = 0.1
+_SHUTDOWN_SECONDS = 5.0  # What an OTP supervisor gives a worker.
+
+
+class _Start(Pending):
+    kind = "start"
+
+    def error(self, why: Term) -> Exception:
+        return Exit(why)
+
+
+class Node:
+    """A hidden Erlang node that hosts monitored services. Use it with `async with`.
+
+    Without `cookie`, it is found as the `ddbridge` command finds it. A wait gets probes once it has
+    lasted `probe_delay` seconds; 0 is the paper's eager mode.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        cookie: str | None = None,
+        *,
+        probe_delay: float = DEFAULT_PROBE_DELAY,
+        network: Network | None = None,
+    ) -> None:
+        if not probe_delay >= 0:
+            raise ConfigError("the probe delay cannot be negative")
+        self.name = node_name(name)
+        self._cookie = find_cookie(cookie)
+        self._network = network or Network()
+        self._probe_delay = probe_delay
+        self._detector = Detector()
+        self._detector.subscribe(_log)
+        self._closed = asyncio.Event()
+        self._started: Client | None = None
+
+    async def __aenter__(self) -> Self:
+        if self._started or self._closed.is_set():
+            raise ConfigError(f"{self.name} was started before; make a new Node")
+        router = Router(self.name, self._cookie, self._network)
+        self._kernel = Kernel(router)
+        self._host = self._detector.sites[self.name] = Host(router, self._detector)
+        self._locks = Locks(self._detector, self._probe_delay)
+        self._started = Client(router, GlobalNames(self._kernel), self._locks)
+        self._detector.start()
+        try:
+            await router.mesh.listen()
+        except BaseException:
+            await self.close()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        """Stops every service with reason `shutdown`, then leaves the cluster."""
+        if not self._started or self._closed.is_set():
+            return
+        self._closed.set()
+        router = self._started.router
+        await self._detector.close()
+        services = [process for process in router.processes() if isinstance(process, Service)]
+        for service in services:
+            service.interrupt(SHUTDOWN)
+        if others := [service.task for service in services if service.task is not asyncio.current_task()]:
+            await asyncio.wait(others, timeout=_SHUTDOWN_SECONDS)
+        for process in router.processes():
+            if isinstance(process, Service | Mailbox):
+                process.exit(Atom("killed") if isinstance(process, Service) else SHUTDOWN)
+        self._locks.close()
+        await self._host.close()
+        await self._started.names.close()
+        await router.mesh.close()
+
+    async def serve_forever(self) -> None:
+        """Returns when the node is closed."""
+        await self._closed.wait()
+
+    @property
+    def _client(self) -> Client:
+        if not self._started:
+            raise ConfigError(f"{self.name} is not running; use it as `async with Node(...) as node`")
+        return self._started
+
+    @property
+    def _asker(self) -> Process:
+        """A wait made from inside a service's callback is that service's wait."""
+        router, service = self._client.router, running.get()
+        return service if service and service.alive and service.router is router else self._kernel
+
+    # Services
+
+    async def start(self, server: GenServer, name: str | tuple[str, Term] | None = None) -> Pid:
+        """Runs `server.init` and returns the service's pid. `name` is local, or `("global", name)`."""
+        if not isinstance(server, GenServer):
+            raise ConfigError(f"Node.start takes an instance of a GenServer subclass, not {server!r:.80}")
+        if hasattr(server, "_service") and server._service.alive:
+            raise ConfigError(f"this {type(server).__name__} is running already; make another instance")
+        if self._closed.is_set():
+            raise ConfigError(f"{self.name} has stopped")
+        if isinstance(name, tuple) and not is_global(name):
+            raise ConfigError('the name of a service is text or ("global", name)')
+        service = server._service = Service(self._client, server, name if isinstance(name, str) else None)
+        server.pid, server.node = service.pid, self
+        started = _Start(self._asker, self.name, None)
+        started.owner.watch(self.name, service.pid, started.ref, started.fail)
+        service.start(started)
+        try:
+            await self._client.wait(started)
+            if isinstance(name, tuple):
+                await self._client.names.register(name[1], service)
+        except BaseException:
+            service.interrupt(SHUTDOWN)
+            raise
+        return service.pid
+
+    async def stop(self, address: Address, reason: Term = NORMAL, timeout: float | None = None) -> None:
+        """Stops a Python or BEAM server as `gen_server:stop` does, and waits until it has gone."""
+        await self._client.stop(self._asker, address, reason, timeout)
+
+    def whereis(self, name: str) -> Pid | None:
+        process = self._client.router.find(name)
+        return process.pid if process else None
+
+    def mailbox(self, name: str | None = None) -> Mailbox:
+        """A plain process, to receive messages and to link and monitor from outside a service."""
+        return Mailbox(self._client.router, name)
+
+    # Other processes and nodes
+
+    async def call(self, address: Address, request: Term, timeout: float | None = DEFAULT_TIMEOUT) -> Term:
+        """Calls a server and returns its reply. Raises `CallError`. `timeout=None` waits for ever."""
+        return await self._client.call(self._asker, address, request, timeout)
+
+    async def cast(self, address: Address, request: Term) -> None:
+        await self.send(address, (GEN_CAST, request))
+
+    async def send(self, address: Address | Reference, message: Term) -> None:
+        await self._client.send(self._asker, address, message)
+
+    async def rpc(
+        self, node: str, module: str, function: str, args: Sequence[Term] = (), timeout: float | None = DEFAULT_TIMEOUT
+    ) -> Term:
+        """Runs a function on a BEAM node. Raises `RemoteError` if it raises, and `CallError`."""
+        return await self._client.rpc(self._asker, node, (module, function, args), timeout)
+
+    async def connect(self, node: str) -> None:
+        """Connects now rather than on first use. Raises `ConnectError` with the likely cause."""
+        await self._client.router.mesh.to(node_name(node)).drain()
+
+    async def ping(self, node: str) -> bool:
+        self._client  # noqa: B018
+        return await self._kernel.ping(node_name(node))
+
+    @property
+    def nodes(self) -> list[Atom]:
+        """The nodes that are connected."""
+        return [connection.peer for connection in self._client.router.mesh.peers()]
+
+    # Deadlocks
+
+    def subscribe(self, callback: Callable[[Event], None]) -> Callable[[], None]:
+        """Has `callback` called with each event about this node's services, until the result is called."""
+        return self._detector.subscribe(callback)
+
+    @property
+    def deadlocks(self) -> list[Deadlock]:
+        """The confirmed deadlocks that stand now."""
+        return [report for report in self._detector.standing if isinstance(report, Deadlock)]
+
+
+def _log(event: Event) -> None:
+    if isinstance(event, Cycle):
+        path = event.path if len(event.cycle) <= 20 else f"{len(event.cycle)} members from {event.cycle[0].label}"
+        doubt = f" ({event.reason})" if isinstance(event, Suspected) else ""
+        level = logging.WARNING if doubt else logging.ERROR
+        log.log(level, "%s %s: %s", event.event, event.id, repr(path + doubt)[1:-1], extra={"ddbridge": event})
+    elif isinstance(event, Resolved):
+        log.warning("resolved %s: %s", event.id, repr(event.reason)[1:-1], extra={"ddbridge": event})

@@ -1,0 +1,1 @@
+"""Events as text, JSON, HTML and metrics."""

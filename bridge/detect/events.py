@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import ClassVar
@@ -140,3 +141,31 @@ class Finished(Event):
 
     event = "finished"
     verdict: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step(Event):
+    """One entry in a scenario's timeline, `at_ms` after its start. Sessions count as services.
+
+    `service` does `action` to `peer`: `call`, `reply`, `cast`, `probe`, `spawn`, or `lock` (now waits for it).
+    `unlock`, `alarm`, `wait` (sleeps for `detail`) and `done` (a session ended) need no peer.
+    """
+
+    event = "step"
+    at_ms: float
+    service: str
+    action: str
+    peer: str | None = None
+    detail: str | None = None
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """How watching is going. By node: the total time that its agent has spent sweeping, and its process count."""
+
+    probes: int = 0
+    attached: tuple[str, ...] = ()
+    lost: tuple[str, ...] = ()
+    sweep_seconds: Mapping[str, float] = field(default_factory=dict)
+    processes: Mapping[str, int] = field(default_factory=dict)
+    proxied: int = 0

@@ -26,7 +26,9 @@ _WAITS = {
 
 def printable(text: str, limit: int = 300) -> str:
     """`text` with everything that could steer a terminal or fake a line spelled out."""
-    shown = "".join(char if char.isprintable() else repr(char)[1:-1] for char in text[:limit])
+    shown = text[:limit]
+    if not shown.isprintable():
+        shown = "".join(char if char.isprintable() else repr(char)[1:-1] for char in shown)
     return shown + "..." * (len(text) > limit)
 
 

@@ -1,0 +1,215 @@
+"""Draws a cycle as SVG: a lane for each node, a card for each member, and the blocked as counts.
+
+The members run left to right and top to bottom in the order of the cycle, and one arrow returns
+along the left edge. Only one arrow passes between any two rows, so arrows never cross.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from xml.etree.ElementTree import Element
+
+from bridge.detect.events import Member
+from bridge.report.digest import Incident
+from bridge.report.markup import arrowhead, fit, language_mark, language_name, tag
+from bridge.report.wording import count_of, wait_sentence
+
+# What fits on a laptop's screen. Further nodes share the last lane, and a longer ring is folded in the middle.
+_MAX_LANES = 4
+_MAX_CARDS = 8
+_HEAD, _TAIL = 4, 2
+
+_CARD_W, _CARD_H = 204, 72
+_LANE_PAD, _LANE_W, _LANE_STEP = 28, 260, 268
+_LEFT, _TOP, _ROW_STEP = 16, 56, 112
+_COUNT_H = 46
+
+Point = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class _Box:
+    """The place of the member at `position`, or of the fold if that is None."""
+
+    position: int | None
+    lane: int
+    row: int
+
+    @property
+    def x(self) -> int:
+        return _card_x(self.lane)
+
+    @property
+    def y(self) -> int:
+        return _TOP + self.row * _ROW_STEP
+
+
+def _card_x(lane: int) -> int:
+    return _LEFT + lane * _LANE_STEP + _LANE_PAD
+
+
+class _Lanes:
+    def __init__(self, incident: Incident) -> None:
+        crowded = (node for node, _ in incident.crowd.by_node.most_common())
+        nodes = list(dict.fromkeys((*(member.node for member in incident.report.cycle), *crowded)))
+        own = nodes if len(nodes) <= _MAX_LANES else nodes[: _MAX_LANES - 1]
+        self.own = {node: lane for lane, node in enumerate(own)}
+        self.titles = own if own is nodes else [*own, f"{len(nodes) - len(own):,} other nodes"]
+
+    def of(self, node: str) -> int:
+        return self.own.get(node, _MAX_LANES - 1)
+
+
+def draw(incident: Incident, anchor: str) -> Element:
+    """The picture. Its links lead to `anchor`-1, `anchor`-2 and so on, and to `anchor`-blocked."""
+    cycle, lanes = incident.report.cycle, _Lanes(incident)
+    boxes = _place(cycle, lanes)
+    ring_right = _card_x(max(lanes.of(member.node) for member in cycle)) + _CARD_W + 18
+    ring_bottom = boxes[-1].y + _CARD_H + 40
+    width = _LEFT + len(lanes.titles) * _LANE_STEP - 6
+    height = ring_bottom + (_COUNT_H + 44 if incident.crowd.total else 12)
+    summary = f"Wait graph: a cycle of {count_of(len(cycle), 'process', 'processes')}"
+    svg = tag("svg.graph", viewBox=f"0 0 {width} {height}", width=width, role="group", aria_label=summary)
+    for lane, title in enumerate(lanes.titles):
+        heading = tag("text.node", fit(title, 29), x=_LANE_W / 2, y=24, text_anchor="middle")
+        frame = tag("rect.lane", width=_LANE_W, height=height, rx=10)
+        svg.append(tag("svg", tag("title", title), frame, heading, x=_card_x(lane) - _LANE_PAD, width=_LANE_W))
+    svg.append(tag("rect.ring", x=2, y=_TOP - 18, width=ring_right - 2, height=ring_bottom - _TOP + 18, rx=14))
+    for box, following in pairwise(boxes):
+        svg.append(_arrow(_route(box, following), _wait_label(cycle, box)))
+    svg.append(_arrow(_route_back(boxes[-1], boxes[0]), _wait_label(cycle, boxes[-1])))
+    for box in boxes:
+        if box.position is None:
+            svg.append(_fold(cycle[_HEAD:-_TAIL], lanes, box, ring_right - 18, f"#{anchor}-{_HEAD + 1}"))
+        else:
+            svg.append(_card(cycle, box.position, box, lanes, anchor))
+    svg.extend(_crowd(incident, lanes, (ring_right, ring_bottom), f"#{anchor}-blocked"))
+    return svg
+
+
+def is_folded(position: int, size: int) -> bool:
+    """Whether the picture of a ring of `size` has no card for the member at `position`."""
+    return size > _MAX_CARDS and _HEAD <= position < size - _TAIL
+
+
+def _place(cycle: Sequence[Member], lanes: _Lanes) -> list[_Box]:
+    boxes = [_Box(0, 0, 0)]
+    for position in range(1, len(cycle)):
+        last, lane = boxes[-1], lanes.of(cycle[position].node)
+        if not is_folded(position, len(cycle)):
+            beside = last.position is not None and lane == last.lane + 1
+            boxes.append(_Box(position, lane, last.row + (not beside)))
+        elif last.position is not None:
+            boxes.append(_Box(None, 0, last.row + 1))
+    return boxes
+
+
+def _route(start: _Box, end: _Box) -> list[Point]:
+    if start.row == end.row:
+        return [(start.x + _CARD_W, start.y + _CARD_H / 2), (end.x, end.y + _CARD_H / 2)]
+    # The fold spans the ring, so it is met straight on from any lane.
+    from_x = (end if start.position is None else start).x + _CARD_W / 2
+    to_x = (start if end.position is None else end).x + _CARD_W / 2
+    top, turn = start.y + _CARD_H, start.y + _CARD_H + 19
+    bend: list[Point] = [] if from_x == to_x else [(from_x, turn), (to_x, turn)]
+    return [(from_x, top), *bend, (to_x, end.y)]
+
+
+def _route_back(last: _Box, first: _Box) -> list[Point]:
+    x, y, edge, middle = last.x + _CARD_W / 2, last.y + _CARD_H, _LEFT + 4, first.y + _CARD_H / 2
+    return [(x, y), (x, y + 24), (edge, y + 24), (edge, middle), (first.x, middle)]
+
+
+def _wait_label(cycle: Sequence[Member], box: _Box) -> str:
+    waits = "" if box.position is None else cycle[box.position].waits or ""
+    return waits if len(waits) <= 8 and waits.isascii() and waits.isprintable() else "waits"
+
+
+def _sign(number: float) -> int:
+    return (number > 0) - (number < 0)
+
+
+def _arrow(points: Sequence[Point], label: str = "", style: str = "wait") -> Element:
+    """A line with rounded corners through `points`, each level with or above the next."""
+    (x, y), (end_x, end_y) = points[0], points[-1]
+    headings = [(_sign(b[0] - a[0]), _sign(b[1] - a[1])) for a, b in pairwise(points)]
+    path = f"M{x:g} {y:g}"
+    for (cx, cy), ((ax, ay), (bx, by)) in zip(points[1:-1], pairwise(headings), strict=True):
+        path += f"L{cx - 9 * ax:g} {cy - 9 * ay:g}Q{cx:g} {cy:g} {cx + 9 * bx:g} {cy + 9 * by:g}"
+    dx, dy = headings[-1]
+    path += f"L{end_x - 8 * dx:g} {end_y - 8 * dy:g}"
+    if headings[0][0]:
+        text = tag("text", label, x=(x + end_x) / 2 - 2, y=y - 9, text_anchor="middle")
+    else:
+        text = tag("text", label, x=x + 8, y=y + 13)
+    return tag(f"g.{style}", tag("path", d=path), arrowhead(end_x, end_y, dx, dy), text if label else None)
+
+
+def _card(cycle: Sequence[Member], position: int, box: _Box, lanes: _Lanes, anchor: str) -> Element:
+    member, number = cycle[position], str(position + 1)
+    sentence = wait_sentence(member, cycle[(position + 1) % len(cycle)])
+    last_line = _source(member) if member.node in lanes.own else f"on {member.node}"
+    pid = "" if member.name is None else member.pid
+    # An inner svg clips, so no glyph, however wide, can cover a neighbour.
+    face = tag(
+        "svg",
+        tag("text.label", fit(member.label, 20 - len(number)), x=12, y=23),
+        tag("text.dim", number, x=_CARD_W - 10, y=21, text_anchor="end"),
+        language_mark(member.language, 12, 32),
+        tag("text", fit(language_name(member.language), 7), x=30, y=42),
+        tag("text.dim", fit(pid, 15), x=_CARD_W - 10, y=42, text_anchor="end"),
+        tag("text.dim", fit(last_line, 25), x=12, y=61),
+        x=box.x,
+        y=box.y,
+        width=_CARD_W,
+        height=_CARD_H,
+    )
+    frame = tag("rect", x=box.x, y=box.y, width=_CARD_W, height=_CARD_H, rx=8)
+    hint = tag("title", member.label, " on ", member.node, " ", sentence)
+    return tag("a.card", hint, frame, face, href=f"#{anchor}-{number}")
+
+
+def _source(member: Member) -> str:
+    """The file and line where `member` waits, or else whatever is known of the place."""
+    frame = member.stack[0] if member.stack else (member.module or "").removeprefix("Elixir.")
+    found = re.search(r"([^/\\(]{1,80}:\d+)\)$", frame[-100:])
+    return found[1] if found else frame
+
+
+def _fold(members: Sequence[Member], lanes: _Lanes, box: _Box, right: int, link: str) -> Element:
+    title = f"{len(members):,} more members, each waits for the next"
+    fold = tag("a.card.fold", tag("title", title), href=link)
+    fold.append(tag("rect", x=box.x, y=box.y, width=right - box.x, height=_CARD_H, rx=8))
+    for lane in sorted({lanes.of(member.node) for member in members}):
+        languages = Counter(member.language for member in members if lanes.of(member.node) == lane)
+        x = _card_x(lane) + 12
+        fold.append(tag("text.label", f"{languages.total():,} more", x=x, y=box.y + 23))
+        common = languages.most_common()
+        lines = common if len(common) <= 2 else [common[0], ("other", languages.total() - common[0][1])]
+        for line, (language, count) in enumerate(lines):
+            fold.append(language_mark(language, x, box.y + 32 + 18 * line))
+            fold.append(tag("text", f"{count:,} ", fit(language_name(language), 8), x=x + 18, y=box.y + 42 + 18 * line))
+    return fold
+
+
+def _crowd(incident: Incident, lanes: _Lanes, corner: Point, link: str) -> Iterator[Element]:
+    """An event does not say which member a blocked process waits for, so these arrows end at the ring's edge."""
+    right, bottom = corner
+    counts: Counter[int] = Counter()
+    for node, count in incident.crowd.by_node.items():
+        counts[lanes.of(node)] += count
+    for lane, count in sorted(counts.items()):
+        x, y = _card_x(lane), bottom + 30
+        middle = x + _CARD_W / 2
+        around: list[Point] = [(middle, bottom - 24), (right, bottom - 24)]
+        yield _arrow([(middle, y), *([(middle, bottom)] if middle < right else around)], style="behind")
+        yield tag(
+            "a.card.count",
+            tag("rect", x=x, y=y, width=_CARD_W, height=_COUNT_H, rx=23),
+            tag("text.label", f"{count:,} blocked", x=middle, y=y + 28, text_anchor="middle"),
+            href=link,
+        )

@@ -15,7 +15,7 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-from bridge.term import Atom, Pid
+from bridge.term import Atom, Pid, encode
 
 Target: TypeAlias = Pid | tuple[Atom, Atom]
 
@@ -93,7 +93,7 @@ def step(lock: Lock | None, event: Input, waiting: Iterable[Wait]) -> tuple[Lock
     """The monitor's next state and what it sends. `waiting` are the calls that its service has not answered."""
     if isinstance(event, Locked):
         fresh = Lock(event.me, event.waits, event.mark, Probe((0, event.mark), 0, None), spread=False)
-        return (fresh if event.waits else None), [Called(wait) for wait in event.waits]
+        return (fresh if event.waits else None), [Called(wait) for wait in in_order(event.waits)]
     if lock is None:
         return None, []
     if isinstance(event, Called):
@@ -112,6 +112,11 @@ def step(lock: Lock | None, event: Input, waiting: Iterable[Wait]) -> tuple[Lock
         return lock, []
     lock = lock._replace(best=best, spread=True)
     return lock, [_against(wait, lock) for wait in waiting]
+
+
+def in_order(waits: frozenset[Wait]) -> list[Wait]:
+    """The order of a set differs from one Python process to the next, and runs should repeat."""
+    return sorted(waits, key=encode) if len(waits) > 1 else list(waits)
 
 
 def _against(wait: Wait, lock: Lock) -> Probe:

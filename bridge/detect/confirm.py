@@ -9,7 +9,7 @@ of them held at one moment.
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 
 from bridge.detect.algorithm import Wait
@@ -35,11 +35,11 @@ class Verdict:
     doubt: str | None = None
 
 
-def routes(cycle: tuple[Wait, ...], sites: Mapping[str, Site]) -> dict[Atom, tuple[Site, Route]]:
-    """A way to each member's node. It uses only the connections that the cycle's own calls use."""
-    pairs = {(wait.caller.node, wait.target_node) for wait in cycle}
-    pairs |= {(there, here) for here, there in pairs}
-    found: dict[Atom, tuple[Site, Route]] = {node: (sites[node], ()) for node, _ in pairs if node in sites}
+def paths(cycle: tuple[Wait, ...], ours: Container[str]) -> dict[Atom, tuple[Atom, Route]]:
+    """A way from one of `ours` to each member's node. It uses only the connections that the cycle's own calls use."""
+    calls = {(wait.caller.node, wait.target_node) for wait in cycle}
+    pairs = sorted(calls | {(there, here) for here, there in calls})
+    found: dict[Atom, tuple[Atom, Route]] = {node: (node, ()) for node, _ in pairs if node in ours}
     reached = list(found)
     for node in reached:
         for here, there in pairs:
@@ -47,6 +47,10 @@ def routes(cycle: tuple[Wait, ...], sites: Mapping[str, Site]) -> dict[Atom, tup
                 found[there] = (found[here][0], (*found[here][1], there))
                 reached.append(there)
     return found
+
+
+def routes(cycle: tuple[Wait, ...], sites: Mapping[str, Site]) -> dict[Atom, tuple[Site, Route]]:
+    return {node: (sites[start], route) for node, (start, route) in paths(cycle, sites).items()}
 
 
 def questions(cycle: tuple[Wait, ...]) -> dict[tuple[Atom, Atom], list[tuple[Wait, Wait]]]:

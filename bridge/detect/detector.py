@@ -1,28 +1,25 @@
-"""Runs one ddbridge's monitors: carries their messages, has alarms confirmed, and publishes events."""
+"""Runs one ddbridge's `Observer` on asyncio: carries its messages, asks its questions, and publishes its events."""
 
 from __future__ import annotations
 
 import asyncio
+import itertools
 import logging
 from collections.abc import Callable, Sequence
 
-from bridge.detect import graph
-from bridge.detect.algorithm import Alarm, Called, Target, Wait
-from bridge.detect.cases import Case, Cases
-from bridge.detect.confirm import Verdict, confirm, routes, unknown_member
-from bridge.detect.events import Cycle, Deadlock, Event, Member, Resolved, Suspected
-from bridge.detect.monitors import Monitors
-from bridge.detect.protocol import Site, probe_term, read_member, read_probe, read_wait
+from bridge.detect.algorithm import Target, Wait
+from bridge.detect.cases import Case
+from bridge.detect.confirm import Verdict, confirm, unknown_member
+from bridge.detect.events import Cycle, Event, Member
+from bridge.detect.observer import REPEAT_SECONDS, Closed, Describe, Examine, Observer, Refuted, Tell
+from bridge.detect.protocol import Site, read_member
 from bridge.dist.errors import CallError, ProtocolError
 from bridge.term import Atom, Pid, Term
 
 log = logging.getLogger("bridge.detect")
 
-REPEAT_SECONDS = 1.0
-"""How often waits and deadlocks that cross to another ddbridge are announced again, for late starters."""
-_NOTICE_SECONDS = 5 * REPEAT_SECONDS
-_DOUBT_SECONDS = 1.0  # A deferred reply that comes sooner is not worth a report.
-_MAX_DOUBT_SECONDS = 300.0
+_EVERYTHING_EACH = 5  # Rounds of repeats. Thousands of callers may be stuck behind one remote server.
+_FIRST_PAUSE_SECONDS, _MAX_PAUSE_SECONDS = 1.0, 300.0  # Between examinations of one case, which cost backtraces.
 _DESCRIBE_AT_ONCE = 2000  # Bounds the memory that one answer takes on a node.
 
 
@@ -31,10 +28,12 @@ class Detector:
 
     def __init__(self) -> None:
         self.sites: dict[str, Site] = {}
-        self.monitors = Monitors(self.sites.__contains__)
+        self._observer = Observer(self.sites)
+        self.monitors = self._observer.monitors
         self.on_refuted: list[Callable[[Wait], None]] = []
-        self._cases = Cases()
-        self._examiners: dict[Case, asyncio.Task[None]] = {}
+        self._jobs: dict[Case, asyncio.Task[None]] = {}
+        self._pauses: dict[Case, float] = {}
+        self._closed = False
         self._subscribers: list[Callable[[Event], None]] = []
         self._changed = asyncio.Event()
         self._pump: asyncio.Handle | None = None
@@ -44,9 +43,11 @@ class Detector:
         self._repeater = asyncio.create_task(self._repeat())
 
     async def close(self) -> None:
+        self._closed = True
+        self._changed.set()
         self._subscribers.clear()
         self.sites.clear()
-        tasks = [*self._examiners.values(), *filter(None, [self._repeater])]
+        tasks = [*self._jobs.values(), *filter(None, [self._repeater])]
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
@@ -72,11 +73,13 @@ class Detector:
 
     @property
     def standing(self) -> list[Cycle]:
-        return [case.report for case in self._cases.by_id.values() if case.report]
+        return [case.report for case in self._observer.cases.by_id.values() if case.report]
 
     async def settle(self) -> None:
         """Waits until every probe here is delivered and every alarm has its verdict."""
-        while self._pump or not all(case.settled for case in self._cases.by_id.values()):
+        self._perform()
+        cases = self._observer.cases.by_id.values()
+        while not self._closed and (self._pump or not all(case.settled for case in cases)):
             self._changed.clear()
             await self._changed.wait()
 
@@ -86,31 +89,16 @@ class Detector:
         self, pid: Pid, waits: frozenset[Wait], known_as: tuple[Target, ...] = (), why: str | None = None
     ) -> None:
         """`pid` now waits for `waits`. `why` says what ended its earlier ones, if that is known."""
-        over = self.monitors.waits_of(pid) - waits
-        self.monitors.set_waits(pid, waits, known_as)
-        for wait in over:
-            self._end(wait, why, tell=True)
-        if waits:
-            self._run_soon()
+        self._observer.set_waits(pid, waits, known_as, why)
+        self._perform()
 
     def receive(self, message: Term) -> None:
         """Takes a cast that another ddbridge sent to the host of one of our sites."""
         try:
-            match message:
-                case ("probe", rank, hops):
-                    self.monitors.probe(read_probe(rank, hops))
-                case ("called", waits):
-                    until = asyncio.get_running_loop().time() + _NOTICE_SECONDS
-                    for wait in map(read_wait, waits):
-                        if wait.target_node in self.sites:
-                            self.monitors.notice(wait, until)
-                case ("alarm", [_, *_] as waits):
-                    self._claim(tuple(map(read_wait, waits)))
-                case ("ended", wait, bytes() | None as why):
-                    self._refuted(read_wait(wait), why.decode(errors="replace") if why else None, tell=False)
+            self._observer.receive(message, asyncio.get_running_loop().time())
         except (ProtocolError, TypeError, ValueError, IndexError) as error:
             log.warning("ignored a malformed message from another monitor: %s", error)
-        self._run_soon()
+        self._perform()
 
     async def describe(self, targets: Sequence[Target]) -> list[Member | None]:
         """What their hosts say of these processes: None for one that has gone."""
@@ -128,118 +116,74 @@ class Detector:
                     found.update((target, unknown_member(target)) for target in some)
         return [found[target] for target in targets]
 
-    # Probes
+    # Actions
 
-    def _run_soon(self) -> None:
-        self._pump = self._pump or asyncio.get_running_loop().call_soon(self._run)
+    def _perform(self) -> None:
+        if self._closed:
+            self._observer.actions.clear()
+            return
+        # Taken one at a time, because a subscriber may call back in here.
+        while self._observer.actions:
+            match action := self._observer.actions.popleft():
+                case Tell(node, route, message):
+                    if site := self.sites.get(node):
+                        site.tell(route, message)
+                case Examine(case) | Describe(case):
+                    self._cancel(case)
+                    self._jobs[case] = asyncio.create_task(self._work(action))
+                case Closed(case):
+                    self._cancel(case)
+                    self._pauses.pop(case, None)
+                case Refuted(wait):
+                    for listener in list(self.on_refuted):
+                        listener(wait)
+                case Event():
+                    self.publish(action)
+        if self.monitors.busy and not self._pump:
+            self._pump = asyncio.get_running_loop().call_soon(self._run)
+        self._changed.set()
 
     def _run(self) -> None:
-        notices: dict[tuple[Atom, Atom], list[Wait]] = {}
-        for sender, effect in self.monitors.run():
-            if isinstance(effect, Alarm):
-                self._alarm(sender, effect.cycle)
-            elif isinstance(effect, Called):
-                notices.setdefault((sender.node, effect.wait.target_node), []).append(effect.wait)
-            elif effect.path:
-                self._tell(sender.node, effect.path.wait.caller.node, probe_term(effect))
-        for (here, there), waits in notices.items():
-            self._tell(here, there, (Atom("called"), waits))
         self._pump = None
-        self._changed.set()
+        try:
+            self._observer.run()
+        finally:
+            self._perform()
 
-    def _tell(self, here: Atom, there: Atom, message: Term) -> None:
-        if site := self.sites.get(here):
-            site.tell((there,), message)
+    def _cancel(self, case: Case) -> None:
+        if job := self._jobs.pop(case, None):
+            job.cancel()
 
-    def _tell_members(self, case: Case, message: Term) -> None:
-        for site, route in routes(case.cycle, self.sites).values():
-            site.tell(route, message)
+    async def _work(self, job: Examine | Describe) -> None:
+        if isinstance(job, Describe):
+            self._observer.described(job.case, job.verdict, await self._blocked(job.behind))
+        else:
+            if job.later:
+                pause = self._pauses.get(job.case, _FIRST_PAUSE_SECONDS)
+                self._pauses[job.case] = min(4 * pause, _MAX_PAUSE_SECONDS)
+                await asyncio.sleep(pause)
+            self._observer.judged(job.case, await self._verdict(job.case))
+        self._jobs.pop(job.case, None)
+        self._perform()
+
+    # A job that died would leave its deadlock unreported and `settle` waiting, so these two never raise.
+
+    async def _verdict(self, case: Case) -> Verdict:
+        try:
+            return await confirm(case.cycle, self.sites)
+        except Exception as error:
+            log.exception("could not have a cycle confirmed")
+            return Verdict(tuple(map(unknown_member, case.members)), doubt=f"its hosts could not be asked: {error!r}")
+
+    async def _blocked(self, pids: list[Pid]) -> tuple[Member, ...]:
+        try:
+            return tuple(filter(None, await self.describe(pids)))
+        except Exception:
+            log.exception("could not have the processes behind a cycle described")
+            return tuple(map(unknown_member, pids))
 
     async def _repeat(self) -> None:
-        while True:
+        for round_ in itertools.count(1):
             await asyncio.sleep(REPEAT_SECONDS)
-            self.monitors.expire(asyncio.get_running_loop().time())
-            self.monitors.repeat_notices()
-            self._run_soon()
-            for case in self._cases.by_id.values():
-                if case.report:
-                    self._share(case)
-
-    def _share(self, case: Case) -> None:
-        if any(wait.caller.node != wait.target_node for wait in case.cycle):
-            self._tell_members(case, (Atom("alarm"), list(case.cycle)))
-
-    # Cases
-
-    def _alarm(self, raiser: Pid, cycle: tuple[Wait, ...]) -> None:
-        if not self._holds(cycle):
-            self.monitors.renew(raiser)
-            return
-        if not self._cases.sharing(cycle):
-            self._claim(graph.representative(self.monitors, cycle))
-        self._claim(cycle)
-
-    def _holds(self, cycle: tuple[Wait, ...]) -> bool:
-        ours = [wait for wait in cycle if wait.caller.node in self.sites]
-        distinct = len({wait.caller for wait in cycle}) == len(cycle)
-        return distinct and bool(ours) and all(wait in self.monitors.waits_of(wait.caller) for wait in ours)
-
-    def _claim(self, cycle: tuple[Wait, ...]) -> None:
-        if self._holds(cycle) and (case := self._cases.open(cycle)):
-            self._examiners[case] = asyncio.create_task(self._examine(case))
-
-    async def _examine(self, case: Case) -> None:
-        pause = _DOUBT_SECONDS
-        while True:
-            verdict = await confirm(case.cycle, self.sites)
-            if verdict.ended:
-                self._refuted(verdict.ended if verdict.ended in case.cycle else case.cycle[0], None, tell=True)
-                return
-            if not verdict.doubt or case.doubtful:
-                await self._report(case, verdict)
-            case.doubtful = bool(verdict.doubt)
-            if not verdict.doubt:
-                return
-            self._unshelve(case)
-            await asyncio.sleep(pause)
-            pause = min(4 * pause, _MAX_DOUBT_SECONDS)
-
-    async def _report(self, case: Case, verdict: Verdict) -> None:
-        proved = not verdict.doubt
-        if self._cases.is_news(case, proved=proved):
-            behind = graph.stuck_behind(self.monitors, [wait.caller for wait in case.cycle])
-            blocked = tuple(filter(None, await self.describe(behind)))
-            if self._cases.is_news(case, proved=proved):
-                if verdict.doubt:
-                    case.report = Suspected(id=case.id, cycle=verdict.members, blocked=blocked, reason=verdict.doubt)
-                else:
-                    case.report = Deadlock(id=case.id, cycle=verdict.members, blocked=blocked)
-                self.publish(case.report)
-                self._share(case)
-        case.settled = True
-        self._changed.set()
-
-    def _refuted(self, wait: Wait, why: str | None, *, tell: bool) -> None:
-        self._end(wait, why, tell=tell)
-        for listener in self.on_refuted:
-            listener(wait)
-
-    def _end(self, wait: Wait, why: str | None, *, tell: bool) -> None:
-        for case in self._cases.resting_on(wait):
-            self._cases.close(case)
-            self._examiners.pop(case).cancel()
-            if tell and (case.report or wait.caller.node not in self.sites):
-                self._tell_members(case, (Atom("ended"), wait, why))
-            if case.report:
-                member = case.report.cycle[case.cycle.index(wait)]
-                timed = "" if member.timeout_ms is None else f"; its timeout was {member.timeout_ms} ms"
-                self.publish(Resolved(id=case.id, reason=why or f"{member.label} no longer waits{timed}"))
-            self._unshelve(case)
-            for each in case.cycle:
-                self.monitors.renew(each.caller)
-            self._run_soon()
-
-    def _unshelve(self, case: Case) -> None:
-        shelved, case.shelved = case.shelved, {}
-        for cycle in shelved.values():
-            self._claim(cycle)
+            self._observer.repeat(asyncio.get_running_loop().time(), everything=round_ % _EVERYTHING_EACH == 0)
+            self._perform()

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 
-from bridge.detect.algorithm import Target, Wait
+from bridge.detect.algorithm import Target, Wait, in_order
 from bridge.detect.monitors import Monitors
 from bridge.term import Pid, encode
 
@@ -15,26 +15,31 @@ def stuck_behind(monitors: Monitors, members: Iterable[Pid]) -> list[Pid]:
     seen, start = set(found), len(found)
     for pid in found:
         for wait in monitors.waiting_for(pid):
-            if wait.caller not in seen and wait.caller in monitors.locks:
+            if wait.caller not in seen and wait in monitors.waits_of(wait.caller):
                 seen.add(wait.caller)
                 found.append(wait.caller)
     return found[start:]
 
 
-def representative(monitors: Monitors, cycle: tuple[Wait, ...]) -> tuple[Wait, ...]:
-    """The cycle that every observer picks for the knot around `cycle`: a shortest one through its least pid.
+def knot(monitors: Monitors, cycle: tuple[Wait, ...]) -> list[Pid]:
+    """The members of `cycle`, then all who both wait for them and are waited for by them.
 
     Waits for several processes can tie many cycles together, and they are one deadlock.
     """
     members = [wait.caller for wait in cycle]
-    if all(len(monitors.waits_of(pid)) < 2 for pid in members):
+    if not _branches(monitors, members):
+        return members
+    behind = set(stuck_behind(monitors, members))
+    return members + [pid for _, pid in _reach(monitors, members, behind)]
+
+
+def representative(monitors: Monitors, cycle: tuple[Wait, ...]) -> tuple[Wait, ...]:
+    """The cycle that every observer of a whole knot picks for it: a shortest one through its least pid."""
+    tied = knot(monitors, cycle)
+    if not _branches(monitors, tied):
         return cycle
-    behind = {*members, *stuck_behind(monitors, members)}
-    knot = [pid for _, pid in _reach(monitors, members[0], behind.__contains__)]
-    if members[0] not in knot:
-        return cycle
-    start = min(knot, key=encode)
-    reached_by = {pid: wait for wait, pid in _reach(monitors, start, behind.__contains__)}
+    start = min(tied, key=encode)
+    reached_by = {pid: wait for wait, pid in _reach(monitors, [start], set(tied))}
     if start not in reached_by:
         return cycle
     waits = [reached_by[start]]
@@ -43,12 +48,16 @@ def representative(monitors: Monitors, cycle: tuple[Wait, ...]) -> tuple[Wait, .
     return tuple(reversed(waits))
 
 
-def _reach(monitors: Monitors, start: Pid, allowed: Callable[[Pid], bool]) -> Iterator[tuple[Wait, Pid]]:
-    order, seen = [start], set()
+def _branches(monitors: Monitors, pids: list[Pid]) -> bool:
+    return any(len(monitors.waits_of(pid)) > 1 for pid in pids)
+
+
+def _reach(monitors: Monitors, starts: list[Pid], allowed: Container[Pid]) -> Iterator[tuple[Wait, Pid]]:
+    order, seen = list(starts), set()
     for pid in order:
-        for wait in sorted(monitors.waits_of(pid), key=lambda wait: encode(wait.target)):
+        for wait in in_order(monitors.waits_of(pid)):
             callee = monitors.resolve(wait.target)
-            if callee and callee not in seen and allowed(callee):
+            if callee and callee not in seen and callee in allowed:
                 seen.add(callee)
                 order.append(callee)
                 yield wait, callee

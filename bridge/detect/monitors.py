@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
 from bridge.detect import algorithm
-from bridge.detect.algorithm import Alarm, Called, Effect, Input, Lock, Locked, Probe, Renew, Target, Wait
+from bridge.detect.algorithm import Alarm, Called, Effect, Input, Lock, Locked, Probe, Renew, Target, Wait, in_order
 from bridge.term import Pid, encode
 
 
@@ -30,32 +30,42 @@ class Monitors:
         self.trace: Callable[[Pid, Input | Alarm], None] | None = None
         self._covers = covers
         self._waiting: dict[Target, dict[Wait, float]] = {}  # Each until when it is believed.
+        self._overheard: dict[Wait, float] = {}  # Our own waits, announced by another monitor of their caller.
+        self._announced_once: set[Pid] = set()
         self._known_as: dict[Pid, tuple[Target, ...]] = {}
         self._owners: dict[Target, Pid] = {}
         self._queue: deque[tuple[Pid, Effect | Renew]] = deque()
 
-    def set_waits(self, pid: Pid, waits: frozenset[Wait], known_as: tuple[Target, ...] = ()) -> None:
-        """`pid` now waits for these. Its callers may know it by other addresses: its name, its relay."""
+    def set_waits(self, pid: Pid, waits: frozenset[Wait], known_as: tuple[Target, ...] = ()) -> list[Wait]:
+        """`pid` now waits for these; returns the waits that are over. `known_as` are its name and its relay."""
         old = self.waits_of(pid)
         if old == waits and self._known_as.get(pid, ()) == (known_as if waits else ()):
-            return
-        for wait in old - waits:
+            return []
+        over = in_order(old - waits)
+        for wait in over:
             self._forget(wait)
         for address in self._known_as.pop(pid, ()):
             if self._owners.get(address) == pid:
                 del self._owners[address]
-        for wait in waits:
+        self._announced_once.discard(pid)
+        for wait in in_order(waits):
             self._waiting.setdefault(wait.target, {})[wait] = math.inf
+            if not self._covers(wait.target_node):
+                self._announced_once.add(pid)
         if waits and known_as:
             self._known_as[pid] = known_as
             self._owners.update(dict.fromkeys(known_as, pid))
         self._step(pid, Locked(pid, waits, int.from_bytes(fingerprint(waits)) if waits else 0))
+        return over
 
     def notice(self, wait: Wait, until: float) -> None:
         """A monitor elsewhere says that its service has called one of ours."""
-        if not self._covers(wait.caller.node):
+        if self._covers(wait.caller.node):
+            # That monitor needs the probes too, or two ddbridges that share only some nodes would each see half.
+            self._overheard[wait] = until
+        elif wait not in self.waits_of(wait.caller):
             self._waiting.setdefault(wait.target, {})[wait] = until
-            self._queue.append((wait.caller, Called(wait)))
+        self._queue.append((wait.caller, Called(wait)))
 
     def probe(self, probe: Probe) -> None:
         if probe.path:
@@ -68,13 +78,24 @@ class Monitors:
         """Forgets the calls from elsewhere that were not announced again in time."""
         for wait in [wait for waits in self._waiting.values() for wait, until in waits.items() if until < now]:
             self._forget(wait)
+        self._overheard = {wait: until for wait, until in self._overheard.items() if until >= now}
 
-    def repeat_notices(self) -> None:
-        """Announces again the waits that lead elsewhere and could be on a cycle, for monitors that came late."""
+    def repeat_notices(self, *, everything: bool = False) -> None:
+        """Announces again the waits that lead elsewhere, for monitors that came late.
+
+        A service that nobody waits for is on no cycle, so it is mostly left out. But all the notices
+        of a cycle can be lost, as when they are sent before the nodes have connected.
+        """
         for pid, lock in self.locks.items():
-            for wait in lock.waits:
-                if not self._covers(wait.target_node) and any(self.waiting_for(pid)):
-                    self._queue.append((pid, Called(wait)))
+            if everything or pid in self._announced_once or any(self.waiting_for(pid)):
+                away = [wait for wait in in_order(lock.waits) if not self._covers(wait.target_node)]
+                self._queue.extend((pid, Called(wait)) for wait in away)
+        self._announced_once.clear()
+
+    @property
+    def busy(self) -> bool:
+        """Whether `run` has anything to do."""
+        return bool(self._queue)
 
     def run(self) -> Iterator[tuple[Pid, Effect]]:
         """Yields alarms, and the messages for monitors elsewhere, each with the pid whose monitor sent it."""
@@ -86,6 +107,8 @@ class Monitors:
                 self._step(self.resolve(message.wait.target), message)
             elif isinstance(message, Probe) and message.path and self._covers(message.path.wait.caller.node):
                 self.probe(message)
+                if message.path.wait in self._overheard:
+                    yield sender, message
             else:
                 self.sent["notices"] += isinstance(message, Called)
                 yield sender, message

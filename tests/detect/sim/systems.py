@@ -1,0 +1,87 @@
+"""The systems that are explored in full, and the generator of larger ones."""
+
+import random
+
+from tests.detect.sim.model import FAULTS, System
+
+
+def ring(name, homes, observers, calls=None, **options):
+    """Each service may call the next."""
+    size = len(homes)
+    choices = tuple((((who + 1) % size,),) for who in range(size))
+    return System(name, homes, tuple(observers.split()), calls or (1,) * size, choices, **options)
+
+
+def mesh(name, homes, observers, calls=None, **options):
+    """Each service may call any other."""
+    everyone = range(len(homes))
+    choices = tuple(tuple((other,) for other in everyone if other != who) for who in everyone)
+    return System(name, homes, tuple(observers.split()), calls or (1,) * len(homes), choices, **options)
+
+
+def joins(name, homes, observers, groups, **options):
+    """Each service may wait once for all of its group: "12 0 0" has service 0 wait for 1 and 2."""
+    choices = tuple((tuple(map(int, group)),) for group in groups.split())
+    return System(name, homes, tuple(observers.split()), (1,) * len(homes), choices, **options)
+
+
+QUICK = [
+    ring("pair, eager", "AB", "A B"),
+    ring("pair, 2 calls each", "AB", "A B", (2, 2)),
+    ring("pair, delayed", "AB", "A B", delayed=True),
+    ring("pair, a timeout", "AB", "A B", faults={"timeout": 1}),
+    ring("pair, a crash", "AB", "A B", faults={"crash": 1}),
+    ring("pair, late attachment", "AB", "A B", late=(0, 1)),
+    ring("pair, a restarted monitor", "AB", "A B", faults={"restart": 1}),
+    ring("pair, 2 lost messages", "AB", "A B", faults={"lose": 2}),
+    ring("pair, a deferred reply", "AB", "A B", faults={"defer": 1}),
+    ring("pair, an early reply", "AB", "AB", faults={"early": 1}),
+    ring("pair, lagging view, a timeout", "AB", "AB", (2, 1), polled=(0,), faults={"timeout": 1}),
+    ring("pair, 2 observers of a node", "AA", "A A", polled=(1,), faults={"timeout": 1}),
+    mesh("3 on one node, a timeout", "AAA", "A", faults={"timeout": 1}),
+    ring("ring of 3, 2 nodes", "AAB", "A B"),
+    joins("AND, 2 cycles, a timeout", "AAA", "A", "12 0 0", faults={"timeout": 1}),
+    joins("AND, or a wait for any one", "AAA", "A", "12 0 0", faults={"any_of": 1}),
+]
+
+DEEP = [
+    ring("ring of 3, 3 nodes", "ABC", "A B C"),
+    mesh("3 on 2 nodes", "AAB", "A B"),
+    ring("ring of 3, delayed, a timeout", "AAB", "A B", delayed=True, faults={"timeout": 1}),
+    ring("ring of 3, late attachment, by name", "AAB", "A B", late=(0, 1), named=True),
+    ring("ring of 3, early and deferred", "ABC", "ABC", faults={"early": 1, "defer": 1}),
+    ring("ring of 4, a crash", "AABB", "AB", faults={"crash": 1}),
+    ring("pair, 2 calls and a timeout", "AB", "A B", (2, 1), faults={"timeout": 1}),
+    ring("pair, a restart and a timeout", "AB", "A B", faults={"restart": 1, "timeout": 1}),
+    ring("pair, a timer at any moment", "AB", "A B", faults={"timer": 1}),
+    ring("pair, overlapping observers", "AB", "AB B"),
+    joins("AND, 2 nodes", "AAB", "A B", "12 0 0"),
+    joins("AND, 2 tied pairs, a timeout", "AAAA", "A", "1 02 3 20", faults={"timeout": 1}),
+]
+
+
+def generate(seed):
+    """3 to 12 services on up to 4 nodes, with a random mix of observers and faults."""
+    rng = random.Random(seed)
+    size = rng.randint(3, 12)
+    homes = "".join(rng.choices("ABCD"[: rng.randint(1, 4)], k=size))
+    nodes, widest = sorted(set(homes)), rng.choice((1, 1, 2, 3))
+    choices = tuple(
+        tuple(tuple(rng.sample(range(size), rng.randint(1, widest))) for _ in range(2)) for _ in range(size)
+    )
+    basics = {"homes": homes, "calls": tuple(rng.choices((1, 2, 4), k=size)), "choices": choices, "salt": seed}
+    if rng.random() < 0.15:
+        return System(f"random {seed}", observers=tuple(nodes), **basics)
+    observers = ["".join(sorted(rng.sample(nodes, rng.randint(1, len(nodes))))) for _ in range(rng.randint(0, 2))]
+    observers += [node for node in nodes if node not in "".join(observers) or rng.random() < 0.3]
+    return System(
+        f"random {seed}",
+        observers=tuple(observers),
+        faults={fault: rng.randint(1, 6) for fault in FAULTS if rng.random() < 0.5},
+        delayed=rng.random() < 0.5,
+        polled=tuple(at for at in range(len(observers)) if rng.random() < 0.4),
+        late=tuple(at for at in range(len(observers)) if rng.random() < 0.3),
+        batched=rng.random() < 0.5,
+        named=rng.random() < 0.3,
+        **basics,
+    )

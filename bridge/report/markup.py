@@ -10,7 +10,7 @@ from bridge.report.wording import LANGUAGES, printable
 
 Child = Element | str | None
 
-# Twice the longest sentence that two atoms of 255 characters make.
+# Room for a sentence about several atoms, which have up to 255 characters each.
 _MAX_TEXT = 1200
 
 # A shape for each language, 12 units square, since colour alone does not reach every reader or printer.

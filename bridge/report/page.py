@@ -87,7 +87,8 @@ def _headline(digest: Digest) -> tuple[str, str]:
     if digest.verdict == "deadlock":
         return "bad", "The run ended in a deadlock"
     if digest.unseen or digest.more_unseen:
-        return "doubt", f"Incomplete: {_unseen_nodes(digest)} not inspected"
+        nodes = "many nodes" if digest.more_unseen else count_of(len(digest.unseen), "node", "nodes")
+        return "doubt", f"Incomplete: {nodes} not inspected"
     if digest.verdict == "timeout":
         return "doubt", "No deadlock found before the time limit"
     words = "No deadlock stands now" if digest.seen["resolved"] else "No deadlock found"
@@ -98,13 +99,9 @@ def _headline(digest: Digest) -> tuple[str, str]:
     return "good", words
 
 
-def _unseen_nodes(digest: Digest) -> str:
-    return "many nodes" if digest.more_unseen else count_of(len(digest.unseen), "node", "nodes")
-
-
 def _overview(digest: Digest) -> Iterator[Element]:
     if digest.unseen or digest.more_unseen:
-        yield tag("p", f"A deadlock that involves the {_unseen_nodes(digest)} not inspected would not show here.")
+        yield tag("p", "A deadlock may be hidden on what could not be inspected:")
         named = list(digest.unseen.items())[:_NAMED_NODES]
         rest = len(digest.unseen) - len(named)
         items = (tag("li", name(node, "code"), ": ", reason) for node, reason in named)

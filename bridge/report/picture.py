@@ -96,6 +96,11 @@ def is_folded(position: int, size: int) -> bool:
     return size > _MAX_CARDS and _HEAD <= position < size - _TAIL
 
 
+def number_of(position: int, size: int) -> str:
+    """Only a folded ring is numbered: elsewhere a number adds nothing, and a scenario's names are numbers too."""
+    return f"#{position + 1}" if size > _MAX_CARDS else ""
+
+
 def _place(cycle: Sequence[Member], lanes: _Lanes) -> list[_Box]:
     boxes = [_Box(0, 0, 0)]
     for position in range(1, len(cycle)):
@@ -134,7 +139,7 @@ def _sign(number: float) -> int:
 
 
 def _arrow(points: Sequence[Point], label: str = "", style: str = "wait") -> Element:
-    """A line with rounded corners through `points`, each level with or above the next."""
+    """A line with rounded corners through `points`, each straight across, above or below the next."""
     (x, y), (end_x, end_y) = points[0], points[-1]
     headings = [(_sign(b[0] - a[0]), _sign(b[1] - a[1])) for a, b in pairwise(points)]
     path = f"M{x:g} {y:g}"
@@ -150,7 +155,7 @@ def _arrow(points: Sequence[Point], label: str = "", style: str = "wait") -> Ele
 
 
 def _card(cycle: Sequence[Member], position: int, box: _Box, lanes: _Lanes, anchor: str) -> Element:
-    member, number = cycle[position], str(position + 1)
+    member, number = cycle[position], number_of(position, len(cycle))
     sentence = wait_sentence(member, cycle[(position + 1) % len(cycle)])
     last_line = _source(member) if member.node in lanes.own else f"on {member.node}"
     pid = "" if member.name is None else member.pid
@@ -170,7 +175,7 @@ def _card(cycle: Sequence[Member], position: int, box: _Box, lanes: _Lanes, anch
     )
     frame = tag("rect", x=box.x, y=box.y, width=_CARD_W, height=_CARD_H, rx=8)
     hint = tag("title", member.label, " on ", member.node, " ", sentence)
-    return tag("a.card", hint, frame, face, href=f"#{anchor}-{number}")
+    return tag("a.card", hint, frame, face, href=f"#{anchor}-{position + 1}")
 
 
 def _source(member: Member) -> str:

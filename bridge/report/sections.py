@@ -16,6 +16,7 @@ from bridge.report.wording import count_of, printable, timeout_sentence, wait_se
 MAX_FOLDED = 500
 MAX_FRAMES = 40
 _PATH_MEMBERS = 6
+_TIME_CHARS = 40
 
 
 def state(incident: Incident) -> tuple[str, str]:
@@ -39,13 +40,11 @@ def heading(incident: Incident) -> list[Child]:
 
 def incident_section(incident: Incident, anchor: str) -> Element:
     report, resolved = incident.report, incident.resolved
-    facts: list[Child] = [tag("p.note", "id ", name(report.id, "code"), report.time and ", found at ", report.time)]
+    facts: list[Child] = [tag("p.note", "id ", name(report.id, "code"), _at(", found", report.time))]
     if isinstance(report, events.Suspected):
         facts.append(tag("p", tag("strong", "Not proved: "), report.reason))
     if resolved:
-        facts.append(
-            tag("p", tag("strong", "Resolved", resolved.time and " at ", resolved.time, ": "), resolved.reason)
-        )
+        facts.append(tag("p", tag("strong", "Resolved", _at("", resolved.time), ": "), resolved.reason))
     elif incident.proved or report.first_timeout:
         facts.append(tag("p", timeout_sentence(report)))
     legend = "Each arrow leads from a process to the one that it waits for. Click a process for its stack."
@@ -60,6 +59,11 @@ def incident_section(incident: Incident, anchor: str) -> Element:
     return tag(f"section.incident.{state(incident)[0]}", tag("h2", *heading(incident)), *facts, *body, id=anchor)
 
 
+def _at(words: str, time: str) -> str:
+    """Saved events may have no time."""
+    return time and f"{words} at {printable(time, _TIME_CHARS)}"
+
+
 def _members(report: Cycle, anchor: str) -> Iterator[Element]:
     size = len(report.cycle)
     folded = [position for position in range(size) if picture.is_folded(position, size)]
@@ -68,7 +72,7 @@ def _members(report: Cycle, anchor: str) -> Iterator[Element]:
             yield _member(report, position, anchor)
         elif position == folded[0]:
             rows = [_member(report, each, anchor) for each in folded[:MAX_FOLDED]]
-            summary = tag("summary", f"Members {folded[0] + 1:,} to {folded[-1] + 1:,}")
+            summary = tag("summary", f"{len(folded):,} more members, #{folded[0] + 1} to #{folded[-1] + 1}")
             yield tag("details.row.more", summary, *rows, _rest(len(folded) - len(rows), "member", "members"))
 
 
@@ -79,7 +83,7 @@ def _member(report: Cycle, position: int, anchor: str) -> Element:
     sentence = wait_sentence(member, report.cycle[(position + 1) % len(report.cycle)])
     summary = tag(
         "summary",
-        tag("span.number", f"{position + 1}."),
+        tag("span.number", picture.number_of(position, len(report.cycle))),
         " ",
         *_who(member),
         tag("span.does", name(sentence), tag("span.note", f" ({', '.join(times)})") if times else None),
@@ -152,7 +156,7 @@ def log_section(notices: Iterable[Notice], left_out: int) -> Element:
     rows = []
     for notice in notices:
         style, words, parts = _notice(notice)
-        when = tag("span.note", notice.event.time)
+        when = tag("span.note", printable(notice.event.time, _TIME_CHARS))
         rows.append(tag("li", when, tag("span", tag(f"span.pill.{style}", words)), tag("div", *parts)))
     note = tag("p.note", f"Left out: {count_of(left_out, 'older event', 'older events')}.") if left_out else None
     return tag("section", tag("h2", "Other events"), note, tag("ol.log", *rows), id="log")

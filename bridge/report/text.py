@@ -102,7 +102,9 @@ def _crowd(title: str, members: Sequence[Member]) -> Iterator[Text]:
     groups = Counter((m.label if few else m.name and m.label, m.node, m.stack[:1]) for m in members)
     shown = groups.most_common(_BLOCKED_LINES)
     for (label, node, place), count in shown:
-        who = label or count_of(count, "process", "processes")
+        who = count_of(count, "process", "processes")
+        if label:
+            who = label if count == 1 else f"{who} named {label}"
         yield _line(f"    {who} on {node}", (f" at {place[0]}" if place else "", "dim"))
     if rest := len(members) - sum(count for _, count in shown):
         yield _line(f"    and {rest:,} more")

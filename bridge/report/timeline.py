@@ -10,10 +10,10 @@ from bridge.report.digest import Digest
 from bridge.report.markup import arrowhead, fit, tag
 from bridge.report.wording import count_of
 
-# An arrow across more columns than this cannot be followed by eye. The other services share one more.
-MAX_COLUMNS = 20
+# This many columns fit on a laptop's screen. The other services share one more.
+MAX_COLUMNS = 14
 
-_LEFT, _ROW, _RIGHT = 84, 22, 110
+_LEFT, _ROW, _RIGHT = 84, 22, 100
 _CELL = 7.3
 _ARROWS = ("call", "reply", "cast", "probe", "spawn")
 _NOTES = {"lock": "waits for", "unlock": "resumes", "alarm": "ALARM", "wait": "sleeps", "done": "done"}
@@ -26,7 +26,7 @@ class _Columns:
         self.own = {name: at for at, name in enumerate(name for name in names if name in chosen)}
         self.others = len(names) - len(chosen)
         self.titles = [*self.own, *([f"+{self.others:,} more"] if self.others else [])]
-        self.step = max(72, min(150, 880 // len(self.titles)))
+        self.step = max(60, min(150, 880 // len(self.titles)))
         self.width = _LEFT + len(self.titles) * self.step + _RIGHT
 
     def centre(self, column: int) -> float:
@@ -49,7 +49,7 @@ def section(digest: Digest) -> Element:
     for row, step in enumerate(rows):
         y = (row + 1) * _ROW
         chart.append(_gap(skipped, y, columns) if step is None else _step(step, y, columns))
-    notes = ["Time runs down, one step a row. A bar marks a service that waits; it is red if the wait is deadlocked."]
+    notes = ["Time runs down, one step a row. A bar marks a service that waits; it is red in the cycle."]
     if skipped:
         notes.append(f"Of {digest.seen['step']:,} steps, the first {len(first)} and the last {len(last)} are shown.")
     if columns.others:
@@ -110,6 +110,7 @@ def _step(step: Step, y: int, columns: _Columns) -> Element:
     # What the position of the mark does not tell, its words do.
     who = None if step.service in columns.own else f"{step.service}:"
     whom = step.peer if to == x or step.peer not in columns.own else None
+    whom = None if step.action == "unlock" else whom
     words = " ".join(filter(None, (who, _NOTES.get(step.action, step.action), whom, step.detail)))
     if to == x:
         row.append(tag("circle", cx=x, cy=y, r=5 if step.action == "alarm" else 2.5))

@@ -34,20 +34,20 @@ def printable(text: str, limit: int = 300) -> str:
 
 def wait_sentence(member: Member, awaited: Member) -> str:
     """What `member` does, such as "waits for stock to stop"."""
-    return _WAITS.get(member.waits or "", "waits for {}").format(awaited.label)
+    return _WAITS.get(member.waits or "", "waits for {}").format(printable(awaited.label))
 
 
 def timeout_sentence(report: Cycle) -> str:
     first = report.first_timeout
     if first is None:
         return "No member has a timeout that ddbridge can see, so this will not end by itself."
-    return f"The {first.timeout_ms} ms timeout of {first.label} will break it."
+    return f"The {first.timeout_ms} ms timeout of {printable(first.label)} will break it."
 
 
 def stall_sentence(stall: Stalled) -> str:
     count, end = len(stall.blocked), stall.end
     place = f", which is in {end.stack[0]}" if end.stack else ""
-    return f"{count_of(count, 'process', 'processes')} wait{'s' * (count == 1)} on {end.label}{place}"
+    return f"{count_of(count, 'process', 'processes')} wait{'s' * (count == 1)} on {printable(end.label)}{place}"
 
 
 def count_of(count: int, one: str, many: str) -> str:

@@ -13,6 +13,7 @@ from typing import Any
 
 from bridge.detect import events
 from bridge.detect.events import Cycle, Event, Member
+from bridge.dist.errors import ConfigError
 from bridge.report.jsonl import FORMAT_VERSION
 from bridge.report.textfile import read_text, source_name
 from bridge.report.wording import printable
@@ -21,6 +22,8 @@ from bridge.report.wording import printable
 MAX_BYTES = 64 * 2**20
 # A file with more damaged lines than this is some other file, and naming each would bury that.
 MAX_MESSAGES = 1000
+# After this many more and still no event, reading on would only keep the user waiting.
+MAX_UNNAMED = 100_000
 # No time in milliseconds is larger, and up to here a float holds every integer.
 _MAX_NUMBER = 2**53
 
@@ -42,7 +45,7 @@ class _Damaged(Exception):
 def read_events(path: Path) -> tuple[list[Event], list[str]]:
     """The events in `path` ("-" is standard input), and a message for each line that is damaged.
 
-    Raises ConfigError if the file cannot be read or is larger than MAX_BYTES.
+    Raises ConfigError if the file cannot be read, is larger than MAX_BYTES, or is long and plainly something else.
     """
     found: list[Event] = []
     messages: list[str] = []
@@ -63,6 +66,10 @@ def read_events(path: Path) -> tuple[list[Event], list[str]]:
                 messages.append(f"{source}, line {number}: {damage}")
             else:
                 unnamed += 1
+            if unnamed > MAX_UNNAMED and not found:
+                raise ConfigError(
+                    f"{source} has no event in {number:,} lines; was it saved with --format json?"
+                ) from None
     if unnamed:
         messages.append(f"{source}: further damaged lines: {unnamed:,}; was it saved with --format json?")
     return found, messages

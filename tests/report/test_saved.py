@@ -105,6 +105,8 @@ def test_some_other_file_gives_a_bounded_list(read):
     found, messages = read("junk\n" * (saved.MAX_MESSAGES + 7))
     assert (found, len(messages)) == ([], saved.MAX_MESSAGES + 1)
     assert "further damaged lines: 7" in messages[-1]
+    with pytest.raises(ConfigError, match="has no event in 101,001 lines"):
+        read("junk\n" * 2 * saved.MAX_UNNAMED)
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])

@@ -16,6 +16,7 @@ class Case:
     id: str
     cycle: tuple[Wait, ...]
     doubtful: bool = False
+    unproved: frozenset[Wait] = frozenset()
     report: Cycle | None = None
     settled: bool = False
     shelved: dict[str, tuple[Wait, ...]] = field(default_factory=dict)
@@ -37,7 +38,7 @@ class Cases:
         self._ties: dict[Case, set[Pid]] = {}  # Whose waits hold a case and its shelved cycles together.
 
     def open(self, cycle: tuple[Wait, ...], knot: Collection[Pid]) -> Case | None:
-        """A new case for `cycle`, unless an open one covers it. `knot` has its members, and any tied to them."""
+        """A new case for `cycle`, unless it has one, or is shelved under the case that speaks for `knot`."""
         case_id = fingerprint(cycle).hex()
         if case_id in self.by_id:
             return None

@@ -33,6 +33,7 @@ class Verdict:
     members: tuple[Member, ...] = ()
     ended: Wait | None = None
     doubt: str | None = None
+    unproved: frozenset[Wait] = frozenset()
 
 
 def paths(cycle: tuple[Wait, ...], ours: Container[str]) -> dict[Atom, tuple[Atom, Route]]:
@@ -75,12 +76,13 @@ def judge(cycle: tuple[Wait, ...], answers: list[tuple[list[tuple[Wait, Wait]], 
             case _:
                 trouble = f"{asked[0][1].caller.node} could not attest its part: {format_term(answer, 100)}"
     members = tuple(found[wait][1] if wait in found else unknown_member(wait.caller) for wait in cycle)
+    unproved = frozenset(wait for wait in cycle if wait not in found or found[wait][0] != "proved")
     if trouble:
-        return Verdict(members, doubt=trouble)
+        return Verdict(members, doubt=trouble, unproved=unproved)
     for wait, caller, callee in zip(cycle, members, (*members[1:], members[0]), strict=True):
-        if (proof := found[wait][0]) != "proved":
-            doubt = _DOUBTS.get(proof, _DOUBTS["unreadable"])
-            return Verdict(members, doubt=doubt.format(caller=caller.label, callee=callee.label))
+        if wait in unproved:
+            doubt = _DOUBTS.get(found[wait][0], _DOUBTS["unreadable"])
+            return Verdict(members, doubt=doubt.format(caller=caller.label, callee=callee.label), unproved=unproved)
     return Verdict(members)
 
 

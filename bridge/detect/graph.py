@@ -48,6 +48,22 @@ def representative(monitors: Monitors, cycle: tuple[Wait, ...]) -> tuple[Wait, .
     return tuple(reversed(waits))
 
 
+def cycle_avoiding(monitors: Monitors, pids: list[Pid], avoided: Container[Wait]) -> tuple[Wait, ...]:
+    """A cycle among `pids` that has none of the `avoided` waits, or nothing."""
+    untried = {pid: iter(in_order(monitors.waits_of(pid))) for pid in pids}
+    for start in pids:
+        path: dict[Pid, Wait | None] = {start: None}  # Depth first: each pid, with the wait that led to it.
+        while path:
+            wait = next(untried[next(reversed(path))], None)
+            if wait is None:
+                path.popitem()
+            elif wait not in avoided and (callee := monitors.resolve(wait.target)) and callee in untried:
+                if callee in path:
+                    return (*filter(None, list(path.values())[list(path).index(callee) + 1 :]), wait)
+                path[callee] = wait
+    return ()
+
+
 def _branches(monitors: Monitors, pids: list[Pid]) -> bool:
     return any(len(monitors.waits_of(pid)) > 1 for pid in pids)
 

@@ -169,7 +169,9 @@ class Observer:
 
     def _claim(self, cycle: tuple[Wait, ...]) -> None:
         knot = [wait.caller for wait in cycle]
-        if not self.cases.rival(knot):  # A large knot raises many alarms, so it is walked only when that matters.
+        if not self._all_ours(cycle):
+            knot = []  # Never shelved: it could end unseen, and its probes would then hide the next cycle.
+        elif not self.cases.rival(knot):  # A large knot raises many alarms, so it is walked only when that matters.
             knot = graph.knot(self.monitors, cycle)
         if case := self.cases.open(cycle, knot):
             self.actions.append(Examine(case))
@@ -187,9 +189,14 @@ class Observer:
         return self.cases.is_news(graph.knot(self.monitors, case.cycle), proved=not verdict.doubt)
 
     def _conclude(self, case: Case, verdict: Verdict) -> None:
-        case.doubtful = bool(verdict.doubt)
+        case.doubtful, case.unproved = bool(verdict.doubt), verdict.unproved
         if case.doubtful:
             self._unshelve(case)
+            # Probes need not go round every cycle of a knot, and one that they left out may be provable.
+            knot = graph.knot(self.monitors, case.cycle)
+            unproved = {wait for other in self.cases.among(knot) for wait in other.unproved}
+            if cycle := graph.cycle_avoiding(self.monitors, knot, unproved):
+                self._claim(cycle)
         # We see our own waits end. Of other waits we may never be told: their monitor may have no such case.
         if not (isinstance(case.report, Deadlock) and self._all_ours(case.cycle)):
             self.actions.append(Examine(case, later=True))

@@ -48,14 +48,26 @@ def tangles(world):
     return frozenset([*(("suspected", k) for k in loose), *(("deadlock", k) for k in knots(binding(world)))])
 
 
+def is_closed(calls):
+    return all(call.callee == onward.caller for call, onward in zip(calls, (*calls[1:], calls[0]), strict=True))
+
+
 def is_cycle(calls):
-    closed = all(call.callee == onward.caller for call, onward in zip(calls, (*calls[1:], calls[0]), strict=True))
-    return closed and len({call.caller for call in calls}) == len(calls)
+    return is_closed(calls) and len(callers(calls)) == len(calls)
 
 
-def check_alarm(world, cycle):
-    if not (is_cycle(cycle) and binding(world).issuperset(cycle)):
-        raise Violation("false alarm", cycle)
+def callers(calls):
+    return {call.caller for call in calls}
+
+
+def nodes(world, calls):
+    return {world.system.homes[who] for who in callers(calls)}
+
+
+def check_alarm(world, walk):
+    """An alarm may pass twice through a service that waits for several others. Each of its waits must bind."""
+    if not (is_closed(walk) and binding(world).issuperset(walk)):
+        raise Violation("false alarm", walk)
 
 
 def check_report(world, report):
@@ -76,10 +88,18 @@ def check_report(world, report):
         if (set(other.cycle) == set(report.cycle)) != (other.id == report.id):
             raise Violation("ids disagree", (other, report))
     if report.kind == "deadlock":
-        for other in standing(world):
-            rival = other.kind == "deadlock" and other.observer == report.observer
-            if rival and {call.caller for call in other.cycle} & {call.caller for call in report.cycle}:
-                raise Violation("reported twice", (other, report))
+        _check_once_a_knot(world, report)
+
+
+def _check_once_a_knot(world, report):
+    members = callers(report.cycle)
+    if not world.system.delayed and report.observer not in world.system.polled:  # Its view is up to date.
+        for knot in knots(waits(world)):
+            if knot.issuperset(report.cycle) and nodes(world, knot).issubset(world.covered[report.observer]):
+                members = callers(knot)
+    for other in standing(world):
+        if other.kind == "deadlock" and other.observer == report.observer and members & callers(other.cycle):
+            raise Violation("reported twice", (other, report))
 
 
 def standing(world):
@@ -89,23 +109,19 @@ def standing(world):
 
 def outstanding(world):
     """What the observers still owe, if nothing else happens: a `Violation`, or None."""
-    system, blocked, reports = world.system, waits(world), standing(world)
+    blocked, firm, reports = waits(world), binding(world), standing(world)
     for report in reports:
         if not blocked.issuperset(report.cycle):
             return Violation("never resolved", report)
-    firm = binding(world)
     for knot in knots(blocked):
         told = [report for report in reports if knot.issuperset(report.cycle)]
-        if knot <= firm:
-            told = [report for report in told if report.kind == "deadlock"]
-        nodes = {system.homes[call.caller] for call in knot}
-        simple = len({call.caller for call in knot}) == len(knot)
-        # Of a knot that spans observers, each sees a part, and the cycle that is found need not touch every part.
-        obliged = [
-            observer
-            for observer, covered in enumerate(system.observers)
-            if (nodes.intersection(covered) if simple else nodes.issubset(covered))
-        ]
-        if not told or not {report.observer for report in told}.issuperset(obliged):
+        proved = [report for report in told if report.kind == "deadlock"]
+        if not (proved if knot <= firm else told):
             return Violation("missed", sorted(knot))
+        # Of a knot that spans observers, each sees a part, and the cycle that is found need not touch every part.
+        for observer, covered in enumerate(world.system.observers):
+            seen = nodes(world, knot).intersection(covered)
+            obliged = seen if len(callers(knot)) == len(knot) else seen == nodes(world, knot)
+            if obliged and all(report.observer != observer for report in (proved if knots(knot & firm) else told)):
+                return Violation("missed", f"observer {observer}: {sorted(knot)}")
     return None

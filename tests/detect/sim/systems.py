@@ -35,13 +35,16 @@ QUICK = [
     ring("pair, a restarted monitor", "AB", "A B", faults={"restart": 1}),
     ring("pair, 2 lost messages", "AB", "A B", faults={"lose": 2}),
     ring("pair, a deferred reply", "AB", "A B", faults={"defer": 1}),
-    ring("pair, an early reply", "AB", "AB", faults={"early": 1}),
-    ring("pair, lagging view, a timeout", "AB", "AB", (2, 1), polled=(0,), faults={"timeout": 1}),
+    ring("ring of 3, an early reply", "ABC", "ABC", faults={"early": 1}),
+    ring("pair, lagging view, a timeout", "AB", "AB", polled=(0,), faults={"timeout": 1}),
     ring("pair, 2 observers of a node", "AA", "A A", polled=(1,), faults={"timeout": 1}),
     mesh("3 on one node, a timeout", "AAA", "A", faults={"timeout": 1}),
     ring("ring of 3, 2 nodes", "AAB", "A B"),
+    ring("ring of 3, a second call", "AAA", "A", (2, 1, 1)),
     joins("AND, 2 cycles, a timeout", "AAA", "A", "12 0 0", faults={"timeout": 1}),
     joins("AND, or a wait for any one", "AAA", "A", "12 0 0", faults={"any_of": 1}),
+    joins("AND, a deferred reply", "AAA", "A", "12 02 1", faults={"defer": 1}, salt=2),
+    joins("AND, 2 tied pairs", "AAAA", "A", "1 02 3 20"),
 ]
 
 DEEP = [
@@ -52,9 +55,12 @@ DEEP = [
     ring("ring of 3, early and deferred", "ABC", "ABC", faults={"early": 1, "defer": 1}),
     ring("ring of 4, a crash", "AABB", "AB", faults={"crash": 1}),
     ring("pair, 2 calls and a timeout", "AB", "A B", (2, 1), faults={"timeout": 1}),
+    ring("pair, lagging view, a second call", "AB", "AB", (2, 1), polled=(0,), faults={"timeout": 1}),
     ring("pair, a restart and a timeout", "AB", "A B", faults={"restart": 1, "timeout": 1}),
     ring("pair, a timer at any moment", "AB", "A B", faults={"timer": 1}),
-    ring("pair, overlapping observers", "AB", "AB B"),
+    ring("pair, notices that expire", "AB", "A B", faults={"expire": 2}),
+    ring("pair, batched", "AB", "A B", batched=True, faults={"timeout": 1}),
+    ring("ring of 3, overlapping observers", "ABC", "AB BC"),
     joins("AND, 2 nodes", "AAB", "A B", "12 0 0"),
     joins("AND, 2 tied pairs, a timeout", "AAAA", "A", "1 02 3 20", faults={"timeout": 1}),
 ]

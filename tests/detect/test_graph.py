@@ -1,0 +1,53 @@
+"""Questions about the known waits."""
+
+import pytest
+
+from bridge.detect import graph
+from bridge.term import Atom
+from tests.detect.support import cycle, monitors_of, pid, wait
+
+# Two pairs tied into one knot, with 4 behind it and 5 ahead of it.
+KNOT = {0: [1], 1: [0, 2], 2: [3], 3: [2, 0, 5], 4: [3], 5: [6]}
+
+
+def test_those_behind_come_nearest_first():
+    monitors = monitors_of({4: [3], 3: [2], 2: [0], 0: [1], 1: [0], 7: [8]})
+    assert graph.stuck_behind(monitors, [pid(0), pid(1)]) == [pid(2), pid(3), pid(4)]
+
+
+def test_callers_by_name_are_behind_and_callers_elsewhere_are_not():
+    name = (Atom("db"), Atom("A"))
+    monitors = monitors_of({1: [name]})
+    monitors.set_waits(pid(0), frozenset([wait(0, 9)]), (name,))
+    monitors.notice(wait(pid(5, "B"), 0), until=10)
+    assert graph.stuck_behind(monitors, [pid(0)]) == [pid(1)]
+
+
+@pytest.mark.parametrize("found", [cycle(1, 0), cycle(2, 3), cycle(2, 3, 0, 1)])
+def test_every_cycle_of_a_knot_leads_to_the_same_knot_and_representative(found):
+    monitors = monitors_of(KNOT)
+    assert sorted(each.id for each in graph.knot(monitors, found)) == [0, 1, 2, 3]
+    assert graph.representative(monitors, found) == cycle(0, 1)
+
+
+def test_a_simple_cycle_represents_itself():
+    assert graph.representative(monitors_of({0: [1], 1: [0]}), cycle(1, 0)) == cycle(1, 0)
+
+
+@pytest.mark.parametrize(
+    ("avoided", "expected"),
+    [
+        ([], cycle(0, 1)),
+        ([wait(0, 1)], cycle(2, 3)),
+        ([wait(1, 0), wait(3, 2)], cycle(0, 1, 2, 3)),
+        ([wait(1, 0), wait(2, 3)], ()),
+    ],
+)
+def test_a_cycle_that_avoids_some_waits(avoided, expected):
+    assert graph.cycle_avoiding(monitors_of(KNOT), [pid(each) for each in range(5)], avoided) == expected
+
+
+def test_chains_end_where_nobody_waits_and_cycles_have_no_end():
+    monitors = monitors_of({1: [0], 2: [0], 3: [2], 5: [4], 6: [7], 7: [6]})
+    waits = {each for lock in monitors.locks.values() for each in lock.waits}
+    assert graph.chain_ends(monitors, waits) == {pid(0): [pid(1), pid(2), pid(3)], pid(4): [pid(5)]}

@@ -1,0 +1,253 @@
+%% Finds the waits that last, within a budget of CPU time.
+%%
+%% A round asks every process for its current function. Those in a known wait get two cheap looks, a
+%% moment apart. Only one that has not moved on, and could be on or behind a cycle, has its stack read.
+-module(ddbridge_sweep).
+-export([run/1, snapshot/0]).
+-export_type([waits/0, summary/0]).
+
+%% The addresses of a blocked process, its edges, and since when it has been seen in them.
+-type waits() :: #{pid() => {[ddbridge_waits:target()], [ddbridge_waits:edge()], integer()}}.
+-type summary() :: #{atom() => non_neg_integer()}.
+
+-record(look, {
+    function :: mfa(),
+    queue :: non_neg_integer(),
+    reductions :: non_neg_integer(),
+    monitors :: [ddbridge_waits:target()]
+}).
+-record(suspect, {
+    look :: #look{},
+    since :: integer(),
+    %% How many looks in a row have found it busy with something, yet in the same function.
+    moves = 0 :: non_neg_integer(),
+    known_as = [] :: [ddbridge_waits:target()],
+    edges = [] :: [ddbridge_waits:edge()],
+    %% Whether `edges' are missing, guessed or possibly out of date.
+    due = true :: boolean(),
+    guessed = false :: boolean(),
+    read_after :: integer()
+}).
+-type suspects() :: #{pid() => #suspect{}}.
+-type pace() :: paced | at_once.
+
+%% Scanning gets one part in this many of a scheduler, and reading stacks one part in read_share().
+-spec scan_share() -> pos_integer().
+scan_share() -> 66.
+-spec read_share() -> pos_integer().
+read_share() -> 100.
+%% Reading can save up this many microseconds, for the crowd that gathers behind a deadlock.
+-spec read_reserve() -> pos_integer().
+read_reserve() -> 1000000.
+
+%% Sends `{swept, Waits, Summary}' to Agent after each round, for ever.
+-spec run(pid()) -> no_return().
+run(Agent) ->
+    true = ets:match_delete(ddbridge, {{since, '_'}, '_'}),
+    rounds(Agent, at_once, #{}, read_reserve(), 0).
+
+-spec rounds(pid(), pace(), suspects(), integer(), non_neg_integer()) -> no_return().
+rounds(Agent, Pace, Known, Reserve, Spent) ->
+    Began = now_us(),
+    {Count, Suspects, Scanning} = find(Pace, forget(Known), 100),
+    Reading = now_us(),
+    Read = read(worth_reading(Suspects), Suspects, Reading + Reserve, #{}),
+    Used = now_us() - Reading,
+    Waits = waits(Read),
+    _ = [ets:delete(ddbridge, {since, Pid}) || Pid <- maps:keys(Known), not is_map_key(Pid, Waits)],
+    true = ets:insert(ddbridge, [{{since, Pid}, Since} || {Pid, {_, _, Since}} <- maps:to_list(Waits)]),
+    Agent ! {swept, Waits, (summary(Count, Read))#{busy_us => Spent + Scanning + Used}},
+    receive after max(0, 200 - (now_us() - Began) div 1000) -> ok end,
+    Saved = min(read_reserve(), Reserve - Used + (now_us() - Began) div read_share()),
+    rounds(Agent, paced, Read, Saved, Spent + Scanning + Used).
+
+%% Every wait that stands now, without regard to the budget.
+-spec snapshot() -> {waits(), summary()}.
+snapshot() ->
+    {Count, Suspects, _} = find(at_once, #{}, 50),
+    Cyclic = could_be_stuck(Suspects),
+    Pids = [Pid || {Pid, #suspect{moves = Moves}} <- maps:to_list(Suspects), Moves =:= 0 orelse is_map_key(Pid, Cyclic)],
+    Read = read(Pids, Suspects, infinity, #{}),
+    {waits(Read), summary(Count, Read)}.
+
+-spec forget(suspects()) -> suspects().
+forget(Known) ->
+    receive
+        {forget, Pid} ->
+            true = ets:delete(ddbridge, {since, Pid}),
+            forget(maps:remove(Pid, Known))
+    after 0 -> Known
+    end.
+
+%% The number of processes, those that were in one wait function at two looks, and the time that took.
+-spec find(pace(), suspects(), pos_integer()) -> {non_neg_integer(), suspects(), non_neg_integer()}.
+find(Pace, Known, Moment) ->
+    All = processes(),
+    Note = fun(Pid, Found) ->
+        case is_waiting(Pid) of
+            true when is_map_key(Pid, Known) -> Found#{Pid => map_get(Pid, Known)};
+            true -> first_look(Pid, Found);
+            false -> Found
+        end
+    end,
+    {Seen, Scanning} = sliced(Note, #{}, All, Pace, 0),
+    receive after if map_size(Seen) > 0 -> Moment; true -> 0 end -> ok end,
+    {Suspects, Looking} = sliced(fun second_look/2, Seen, maps:keys(Seen), Pace, 0),
+    {length(All), Suspects, Scanning + Looking}.
+
+-spec sliced(fun((pid(), suspects()) -> suspects()), suspects(), [pid()], pace(), non_neg_integer()) ->
+    {suspects(), non_neg_integer()}.
+sliced(_, Acc, [], _, Spent) ->
+    {Acc, Spent};
+sliced(Fun, Acc, Pids, Pace, Spent) ->
+    Began = now_us(),
+    {Acc1, Rest, Left} = slice(Fun, Acc, Pids, 1000),
+    %% On a busy node most of the time that passes is spent in the run queue, and is not ours.
+    Cost = min(now_us() - Began, 6 * (1000 - Left)),
+    receive after if Pace =:= paced -> Cost * scan_share() div 1000; true -> 0 end -> ok end,
+    sliced(Fun, Acc1, Rest, Pace, Spent + Cost).
+
+-spec slice(fun((pid(), suspects()) -> suspects()), suspects(), [pid()], non_neg_integer()) ->
+    {suspects(), [pid()], non_neg_integer()}.
+slice(Fun, Acc, [Pid | Rest], Left) when Left > 0 -> slice(Fun, Fun(Pid, Acc), Rest, Left - 1);
+slice(_, Acc, Rest, Left) -> {Acc, Rest, Left}.
+
+-spec is_waiting(pid()) -> boolean().
+is_waiting(Pid) ->
+    case process_info(Pid, current_function) of
+        {_, Function} -> ddbridge_kinds:row(Function) =/= none andalso ddbridge_kinds:applies(Function, Pid);
+        undefined -> false
+    end.
+
+-spec look(pid()) -> #look{} | none.
+look(Pid) ->
+    case process_info(Pid, [current_function, message_queue_len, reductions, monitors]) of
+        [{_, {_, _, _} = Function}, {_, Queue}, {_, Reductions}, {_, Monitors}] ->
+            Monitored = [Target || {process, Target} <- Monitors],
+            #look{function = Function, queue = Queue, reductions = Reductions, monitors = Monitored};
+        _ ->
+            none
+    end.
+
+-spec first_look(pid(), suspects()) -> suspects().
+first_look(Pid, Suspects) ->
+    case look(Pid) of
+        none -> Suspects;
+        Look -> Suspects#{Pid => #suspect{look = Look, since = now_us() div 1000, read_after = now_us()}}
+    end.
+
+%% Reductions do not identify a wait: each arriving message adds some, and so does each look.
+%% They can only show that nothing has happened, or that a lot has.
+-spec second_look(pid(), suspects()) -> suspects().
+second_look(Pid, Suspects) ->
+    #suspect{look = Old, moves = Moves} = Suspect = map_get(Pid, Suspects),
+    case look(Pid) of
+        #look{function = Function} = New when Function =:= Old#look.function ->
+            Work = New#look.reductions - Old#look.reductions,
+            Arrived = New#look.queue - Old#look.queue,
+            Suspects#{Pid :=
+                if
+                    Arrived < 0 ->
+                        Suspect#suspect{look = New, since = now_us() div 1000, moves = 1, edges = [], due = true};
+                    Work > 200 + 50 * Arrived ->
+                        Suspect#suspect{look = New, moves = Moves + 1, due = true};
+                    Work > 8; New#look.monitors =/= Old#look.monitors ->
+                        Suspect#suspect{look = New, moves = 0, due = true};
+                    true ->
+                        Suspect#suspect{look = New, moves = 0}
+                end};
+        _ ->
+            maps:remove(Pid, Suspects)
+    end.
+
+%% Those that others wait for come first, since a cycle is made of them; then those that have waited longest.
+-spec worth_reading(suspects()) -> [pid()].
+worth_reading(Suspects) ->
+    Now = now_us(),
+    Due = [
+        {Pid, Suspect}
+     || {Pid, #suspect{moves = Moves, edges = Edges} = Suspect} <- maps:to_list(Suspects),
+        Suspect#suspect.due orelse Suspect#suspect.guessed,
+        Suspect#suspect.read_after =< Now,
+        Edges =/= [] orelse Moves rem 10 =:= 0
+    ],
+    case Due of
+        [] ->
+            [];
+        _ ->
+            Cyclic = could_be_stuck(Suspects),
+            Awaited = maps:from_keys(lists:append(maps:values(Cyclic)), []),
+            Ranked = [
+                {not is_map_key(Pid, Awaited), Since, Pid}
+             || {Pid, #suspect{since = Since, edges = Edges}} <- Due, Edges =/= [] orelse is_map_key(Pid, Cyclic)
+            ],
+            [Pid || {_, _, Pid} <- lists:sort(Ranked)]
+    end.
+
+%% Peels off those whose monitors all lead to processes that are free. A few passes clear most slow chains.
+-spec could_be_stuck(suspects()) -> #{pid() => [pid() | remote | undefined]}.
+could_be_stuck(Suspects) ->
+    Leads = fun(_, #suspect{look = #look{function = Function, monitors = Monitors}}) ->
+        Targets = [ddbridge_evidence:find(Target) || Target <- Monitors],
+        Elsewhere = lists:member(whereis(application_controller), Targets),
+        case ddbridge_kinds:row(Function) of
+            {_, Whom, _, _} when Whom =/= frame, not Elsewhere -> Targets;
+            _ -> [remote | Targets]
+        end
+    end,
+    Peel = fun(_, Left) ->
+        maps:filter(fun(_, Targets) -> lists:any(fun(T) -> T =:= remote orelse is_map_key(T, Left) end, Targets) end, Left)
+    end,
+    lists:foldl(Peel, maps:map(Leads, Suspects), [1, 2, 3]).
+
+-spec read([pid()], suspects(), integer() | infinity, ddbridge_evidence:cache()) -> suspects().
+read([Pid | Rest], Suspects, Deadline, Cache) ->
+    Began = now_us(),
+    case Began < Deadline andalso ddbridge_waits:read(Pid) of
+        false ->
+            Suspects;
+        none ->
+            read(Rest, maps:remove(Pid, Suspects), Deadline, Cache);
+        Reading ->
+            Cost = now_us() - Began,
+            {Edges, Certain, Cache1} = ddbridge_waits:edges(Reading, Cache),
+            Suspect = noted(Pid, lists:sort(Edges), Certain, Cost, map_get(Pid, Suspects)),
+            read(Rest, Suspects#{Pid := Suspect}, Deadline, Cache1)
+    end;
+read([], Suspects, _, _) ->
+    Suspects.
+
+%% Reading stops a process for a moment, so none is read for more than a hundredth of the time.
+-spec noted(pid(), [ddbridge_waits:edge()], boolean(), integer(), #suspect{}) -> #suspect{}.
+noted(Pid, Edges, Certain, Cost, #suspect{edges = Old, since = Since} = Suspect) ->
+    Now = now_us(),
+    Same = Old =:= [] orelse lists:any(fun({Id, _}) -> lists:keymember(Id, 1, Old) end, lists:sublist(Edges, 1)),
+    Retry = if Certain -> 0; true -> min(30000000, max(500000, (Now - Since * 1000) div 2)) end,
+    Suspect#suspect{
+        since = if Same -> Since; true -> Now div 1000 end,
+        known_as = ddbridge_waits:known_as(Pid),
+        edges = Edges,
+        due = false,
+        guessed = not Certain,
+        read_after = Now + max(Retry, min(Cost, 50000) * read_share())
+    }.
+
+-spec waits(suspects()) -> waits().
+waits(Suspects) ->
+    maps:from_list([
+        {Pid, {KnownAs, Edges, Since}}
+     || {Pid, #suspect{known_as = KnownAs, edges = [_ | _] = Edges, since = Since}} <- maps:to_list(Suspects)
+    ]).
+
+-spec summary(non_neg_integer(), suspects()) -> summary().
+summary(Count, Suspects) ->
+    All = maps:values(Suspects),
+    #{
+        processes => Count,
+        guessed => length([yes || #suspect{guessed = true} <- All]),
+        unreadable => length([yes || #suspect{edges = [{{unreadable}, _} | _]} <- All])
+    }.
+
+-spec now_us() -> integer().
+now_us() ->
+    erlang:monotonic_time(microsecond).

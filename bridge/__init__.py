@@ -3,6 +3,8 @@
 The names listed here and in `bridge.term` and `bridge.testing` are public. All else may change.
 """
 
+from bridge.beam.checking import CheckResult, check
+from bridge.beam.watcher import Watcher
 from bridge.detect.events import Deadlock, Event, Member, Resolved, Suspected
 from bridge.dist.errors import BridgeError, CallError, CallTimeout, ConfigError, ConnectError, Exit, RemoteError
 from bridge.dist.process import Mailbox
@@ -18,6 +20,7 @@ __all__ = [
     "CallError",
     "CallTimeout",
     "Caller",
+    "CheckResult",
     "ConfigError",
     "ConnectError",
     "Deadlock",
@@ -35,4 +38,6 @@ __all__ = [
     "Resolved",
     "Suspected",
     "Tls",
+    "Watcher",
+    "check",
 ]

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from bridge.beam.local import LOOPBACK, Sandbox
+from bridge.beam.watcher import Watcher
 from bridge.detect.events import Deadlock, Event
 from bridge.dist.settings import Network, node_name
 from bridge.hosting.node import Node
@@ -119,8 +120,6 @@ class Cluster:
         return PythonNode(self._enter(node), self._background)
 
     def _start_watching(self, node: str, cookie: str | None, network: Network, *, follow: bool) -> None:
-        from bridge.beam.watcher import Watcher
-
         watcher = Watcher([node], cookie, follow=follow, network=network)
         watcher.subscribe(self._on_event)
         self._enter(watcher)

@@ -1,0 +1,58 @@
+"""Where a command's events go: standard output, and a page if one was asked for."""
+
+from __future__ import annotations
+
+import functools
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bridge.detect.events import Event
+from bridge.report.jsonl import to_line
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+
+class Output:
+    """Raises at once if the page could not be written. rich and the page are imported only when needed."""
+
+    def __init__(self, output_format: str, report: Path | None = None, title: str = "") -> None:
+        self.is_text = output_format == "text"
+        self._page = None
+        if report:
+            from bridge.report.page import PageFile
+
+            self._page = PageFile(report, title=title)
+
+    @functools.cached_property
+    def console(self) -> Console:
+        from rich.console import Console
+
+        console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+        if reconfigure := getattr(console.file, "reconfigure", None):
+            reconfigure(errors="backslashreplace")  # A name must not fail a terminal that is not UTF-8.
+        return console
+
+    def add(self, event: Event) -> None:
+        self.keep(event)
+        if not self.is_text:
+            print(to_line(event), flush=True)
+            return
+        from bridge.report.text import render
+
+        if text := render(event):
+            self.console.print(text)
+
+    def keep(self, event: Event) -> None:
+        """Puts `event` on the page alone."""
+        if self._page:
+            self._page.add(event)
+
+    def say(self, line: str) -> None:
+        """A remark for a person, which JSON output leaves out."""
+        if self.is_text:
+            self.console.print(line)
+
+    def write_page(self) -> None:
+        if self._page:
+            self._page.write()

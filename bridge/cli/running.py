@@ -1,0 +1,76 @@
+"""How every command runs: its event loop, its signals, its log, and the one line that it fails with."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import logging
+import os
+import signal
+import sys
+from collections.abc import Callable, Coroutine, Iterator
+from typing import Any, NoReturn
+
+from bridge.dist.errors import BridgeError
+from bridge.report.wording import printable
+
+FAILED = 2
+
+
+@contextlib.contextmanager
+def failing_plainly() -> Iterator[None]:
+    """Turns an expected failure into one line and status 2. Status 1 must only ever mean a deadlock."""
+    try:
+        yield
+    except BridgeError as error:
+        _fail(str(error))
+    except KeyboardInterrupt:
+        _fail("interrupted")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(FAILED)
+    except OSError as error:
+        _fail(str(error))
+    except Exception:
+        logging.getLogger("bridge").exception("this is a bug in ddbridge")
+        sys.exit(FAILED)
+
+
+def run(work: Coroutine[Any, Any, int], *, stopped: int | None = None) -> NoReturn:
+    """Exits with the status that `work` returns. SIGINT and SIGTERM cancel it, and give the status `stopped`."""
+
+    async def until_stopped() -> int:
+        task = asyncio.ensure_future(work)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        try:
+            return await task
+        except asyncio.CancelledError:
+            if stopped is None:
+                raise BridgeError("interrupted") from None
+            return stopped
+
+    logging.basicConfig(format="ddbridge: %(message)s", level=logging.WARNING, handlers=[_StandardError()])
+    with failing_plainly(), asyncio.Runner(loop_factory=_fastest_loop()) as runner:
+        status = runner.run(until_stopped())
+    sys.exit(status)
+
+
+class _StandardError(logging.Handler):
+    """Looks standard error up for each record, since a live status line replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(*(printable(line, 2000) for line in self.format(record).split("\n")), sep="\n", file=sys.stderr)
+
+
+def _fastest_loop() -> Callable[[], asyncio.AbstractEventLoop] | None:
+    try:
+        import uvloop
+    except ImportError:
+        return None
+    return uvloop.new_event_loop
+
+
+def _fail(message: str) -> NoReturn:
+    print(f"ddbridge: {printable(message, 2000)}", file=sys.stderr)
+    sys.exit(FAILED)

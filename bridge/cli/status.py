@@ -1,0 +1,40 @@
+"""The live line under `attach`'s reports, on a terminal only."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+import time
+from collections.abc import Iterator
+from datetime import timedelta
+
+from bridge.beam.watcher import Watcher
+from bridge.cli.output import Output
+from bridge.report.wording import count_of
+
+
+@contextlib.contextmanager
+def status_line(output: Output, watcher: Watcher) -> Iterator[None]:
+    if not (output.is_text and sys.stdout.isatty()):
+        yield
+        return
+    from rich.live import Live
+    from rich.text import Text
+
+    began, standing = time.monotonic(), [0]
+    watcher.subscribe(lambda _: standing.__setitem__(0, len(watcher.deadlocks)))
+
+    def line() -> Text:
+        now = watcher._statistics()
+        parts = [
+            count_of(len(now.attached), "node", "nodes") + (f" ({len(now.lost)} out of reach)" if now.lost else ""),
+            count_of(sum(now.processes.values()), "process", "processes"),
+            *([f"{now.proxied} proxied"] if now.proxied else []),
+            str(timedelta(seconds=int(time.monotonic() - began))),
+            "Ctrl-C to leave",
+        ]
+        verdict = (count_of(standing[0], "deadlock", "deadlocks"), "bold red" if standing[0] else "green")
+        return Text.assemble(verdict, (" | " + " | ".join(parts), "dim"), no_wrap=True, overflow="ellipsis")
+
+    with Live(console=output.console, get_renderable=line, refresh_per_second=2, transient=True):
+        yield

@@ -1,0 +1,17 @@
+"""The demo's Python service."""
+
+from __future__ import annotations
+
+from bridge.hosting.server import Caller, GenServer
+from bridge.term import Atom, Term
+
+
+class Pricing(GenServer):
+    """Charges more for a rare item when few are left, and so asks stock, which may be the one asking."""
+
+    async def handle_call(self, request: Term, caller: Caller) -> Term:
+        match request:
+            case ("price", "first_edition" as item):
+                left = await self.call(("stock", caller.pid.node), (Atom("count"), item), timeout=None)
+                return 300 // left
+        return 12

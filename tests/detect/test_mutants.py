@@ -13,11 +13,13 @@ from bridge.detect.observer import Observer
 from tests.detect.sim import hosts
 from tests.detect.sim.explore import exhaust
 from tests.detect.sim.model import Violation
+from tests.detect.sim.services import Services
 from tests.detect.sim.systems import DEEP, QUICK
 from tests.detect.sim.world import World
 
 SYSTEMS = {system.name: system for system in QUICK + DEEP}
-step, notice, conclude = algorithm.step, Monitors.notice, Observer._conclude
+step, conclude = algorithm.step, Observer._conclude
+notice, repeat_notices = Monitors.notice, Monitors.repeat_notices
 
 
 def forward_probes(lock, event, waiting):
@@ -47,6 +49,21 @@ def no_alarms(lock, event, waiting):
     return lock, [effect for effect in effects if not isinstance(effect, Alarm)]
 
 
+def no_last_look(self, here, there, message):
+    if message[0] == "look":
+        _, name, group, _, proofs = message
+        self._note(name, group, ("ok", proofs))
+    else:
+        Services.post(self, here, there, message)
+
+
+def look_at_once(self, here, there, message):
+    if message[0] == "look":
+        self.arrive(there, message)
+    else:
+        Services.post(self, here, there, message)
+
+
 def renew_at_will(self, pids):
     for pid in pids:
         self.monitors.renew(pid)
@@ -58,9 +75,9 @@ def never_look_again(self, case, verdict):
         self.actions.pop()
 
 
-def repeat_only_if_waited_for(self, now, *, everything):
-    self.monitors._announced_once.clear()
-    self.monitors.repeat_notices()
+def repeat_if_waited_for(self, *, everything):
+    self._announced_once.clear()
+    repeat_notices(self)
 
 
 def ignore_notices_of_own_waits(self, wait, until):
@@ -77,13 +94,8 @@ MUTANTS = {
     "reused probes": (algorithm, "step", reused_probes, "ring of 3, a second call", "false alarm"),
     "no alarms": (algorithm, "step", no_alarms, "pair, eager", "missed"),
     "confirmation without owes": (hosts, "owes", lambda *_: True, "pair, a deferred reply", "false deadlock"),
-    "confirmation without the last look": (
-        hosts,
-        "last_look",
-        lambda world, calls, proofs: ("ok", proofs),
-        "ring of 3, an early reply",
-        "false deadlock",
-    ),
+    "confirmation without the last look": (World, "post", no_last_look, "ring of 3, an early reply", "false deadlock"),
+    "a last look that overtakes": (World, "post", look_at_once, "ring of 3, an early reply", "false deadlock"),
     "unlimited renewals": (Observer, "_renew", renew_at_will, "pair, lagging view, a timeout", "probes live on"),
     "no second examination": (
         Observer,
@@ -92,7 +104,7 @@ MUTANTS = {
         "pair, a restart and a timeout",
         "never resolved",
     ),
-    "lost notices stay lost": (Observer, "repeat", repeat_only_if_waited_for, "pair, 2 lost messages", "missed"),
+    "lost notices stay lost": (Monitors, "repeat_notices", repeat_if_waited_for, "pair, 2 lost messages", "missed"),
     "overlapping observers keep apart": (
         Monitors,
         "notice",
@@ -113,6 +125,12 @@ def test_the_mutant_is_caught(name, monkeypatch):
     with pytest.raises(Violation) as caught:
         exhaust(SYSTEMS[system])
     assert caught.value.kind == kind
+
+
+@pytest.mark.parametrize("mutant", [forward_probes, reused_probes])
+def test_the_mutants_of_the_paper_are_not_simply_broken(mutant, monkeypatch):
+    monkeypatch.setattr(algorithm, "step", mutant)
+    assert exhaust(SYSTEMS["pair, eager"])["deadlock"] > 0
 
 
 def test_a_monitor_that_repeats_a_request_is_caught(monkeypatch):

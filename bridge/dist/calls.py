@@ -3,33 +3,36 @@
 from __future__ import annotations
 
 import asyncio
+import math
 import time
 from collections.abc import Sequence
 from typing import ClassVar
 
 from bridge.dist import frames
+from bridge.dist.connection import Connection
 from bridge.dist.errors import CallError, CallTimeout, RemoteError
 from bridge.dist.process import NOCONNECTION, Address, Handler, Monitor, Process, locate
 from bridge.dist.router import Router
 from bridge.term import Atom, ImproperList, Pid, Reference, Term
-from bridge.term.encoder import encode_after
+from bridge.term.encoder import encode_after, identity
 
-GEN_CALL, GEN_CAST, TIMEOUT = Atom("$gen_call"), Atom("$gen_cast"), Atom("timeout")
+GEN_CALL, GEN_CAST, SYSTEM, TIMEOUT = Atom("$gen_call"), Atom("$gen_cast"), Atom("system"), Atom("timeout")
 DEFAULT_TIMEOUT = 5.0
 
 
 class Pending:
     """A wait of a Python process for another process, which it monitors. Await `outcome()` once."""
 
-    __slots__ = ("_timer", "began", "future", "key", "node", "owner", "ref", "timeout")
+    __slots__ = ("_connection", "_timer", "began", "future", "key", "node", "owner", "ref", "timeout")
     kind: ClassVar[str]
 
     def __init__(self, owner: Process, node: Atom, timeout: float | None) -> None:
-        self.owner, self.node, self.timeout = owner, node, timeout
+        self.owner, self.node, self.timeout = owner, node, None if timeout == math.inf else timeout
         self.key = self.ref = owner.router.make_ref(for_call=True)
         self.future: asyncio.Future[Term] = owner.router.mesh.turn.loop.create_future()
         self.began = time.monotonic()
         self._timer: asyncio.TimerHandle | None = None
+        self._connection: Connection | None = None
 
     @property
     def target(self) -> Pid | Atom | None:
@@ -39,9 +42,9 @@ class Pending:
 
     async def outcome(self) -> Term:
         router = self.owner.router
-        if self.timeout is not None:
-            self._timer = router.mesh.turn.loop.call_later(self.timeout, self.fail, TIMEOUT)
         try:
+            if self.timeout is not None:
+                self._timer = router.mesh.turn.loop.call_later(self.timeout, self.fail, TIMEOUT)
             return await self.future
         finally:
             router.replies.pop(self.ref, None)
@@ -58,25 +61,30 @@ class Pending:
 
     def fail(self, why: Term) -> None:
         if not self.future.done():
-            self.future.set_exception(self.error((Atom("nodedown"), self.node) if why == NOCONNECTION else why))
+            error = self.error((Atom("nodedown"), self.node) if why == NOCONNECTION else why)
+            if self._connection and self._connection.error:  # `nodedown` alone would hide a wrong cookie.
+                error.__cause__ = self._connection.error
+            self.future.set_exception(error)
 
 
 class Request(Pending):
-    """`gen_server:call/3`."""
+    """`gen_server:call/3`. `known_as` is the address to name in an error, if it is another."""
 
     __slots__ = ("_address", "_request")
     kind = "call"
 
-    def __init__(self, owner: Process, address: Address, request: Term, timeout: float | None) -> None:
+    def __init__(
+        self, owner: Process, address: Address, request: Term, timeout: float | None, known_as: Term = None
+    ) -> None:
         router = owner.router
         node, target = locate(address, router.name)
         super().__init__(owner, node, timeout)
-        self._address = target if isinstance(address, Pid | str) else (target, node)
+        self._address = known_as or (target if isinstance(address, Pid | str) else (target, node))
         self._request = request
         router.check_room(node, target)
         owner.watch(node, target, self.ref, self.fail)
         try:
-            owner.post_at(node, target, (GEN_CALL, (owner.pid, self.ref), request))
+            self._connection = owner.post_at(node, target, (GEN_CALL, (owner.pid, self.ref), request))
         except BaseException:
             owner.demonitor(self.ref)
             raise
@@ -100,7 +108,7 @@ class Rpc(Pending):
         leader = router.find("net_kernel") or owner
         entry = (Atom("erpc"), Atom("execute_call"), 4)
         control = (frames.SPAWN_REQUEST, self.ref, owner.pid, leader.pid, entry, [Atom("monitor")])
-        connection = router.emit(node, control, [self.key, *self._mfa])
+        connection = self._connection = router.emit(node, control, [self.key, *self._mfa])
         owner.monitors[self.ref] = router.monitors[self.ref] = Monitor(owner, connection, None, self._ended)
 
     def error(self, why: Term) -> Exception:
@@ -126,8 +134,11 @@ class Stop(Pending):
         node, target = locate(address, owner.router.name)
         super().__init__(owner, node, timeout)
         self._arguments = [target if isinstance(target, Pid) else (target, node), reason]
-        owner.watch(node, target, self.ref, lambda why: self.succeed(None) if why == reason else self.fail(why))
-        owner.post_at(node, target, (Atom("system"), (owner.pid, self.ref), (Atom("terminate"), reason)))
+        expected = identity(reason)  # It comes back as Erlang has it: text as bytes, for one.
+        owner.watch(
+            node, target, self.ref, lambda why: self.succeed(None) if identity(why) == expected else self.fail(why)
+        )
+        self._connection = owner.post_at(node, target, (SYSTEM, (owner.pid, self.ref), (Atom("terminate"), reason)))
 
     def error(self, why: Term) -> Exception:
         return _failure(why, "gen_server", "stop", self._arguments)
@@ -141,7 +152,7 @@ def call_error(why: Term, address: Term, request: Term, timeout: float | None) -
     """The exit that `gen_server:call` has for the same failure."""
     arguments = [address, request]
     if timeout != DEFAULT_TIMEOUT:
-        arguments.append(Atom("infinity") if timeout is None else round(timeout * 1000))
+        arguments.append(Atom("infinity") if timeout is None or timeout == math.inf else round(timeout * 1000))
     return _failure(why, "gen_server", "call", arguments)
 
 

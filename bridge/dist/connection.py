@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import sys
 from collections.abc import Callable
 
 from bridge.dist.errors import BridgeError, ConnectError, ProtocolError
-from bridge.dist.frames import TICK, length
+from bridge.dist.frames import TICK, length, unusable
 from bridge.dist.handshake import Identity
 from bridge.dist.settings import Limits
 from bridge.dist.turn import Turn
 from bridge.dist.wire import Wire
-from bridge.term import Atom
+from bridge.term import Atom, TermError
 from bridge.term.types import atom_wire
 
 log = logging.getLogger("bridge.dist")
@@ -41,6 +42,8 @@ class Connection:
         self.peer = peer
         self.pid_size = 13 + len(atom_wire(peer))
         self.flags = 0
+        self.max_values = sys.maxsize
+        self.wire: Wire | None = None
         self.is_open = False
         self.error: BridgeError | None = None
         self._turn = turn
@@ -62,7 +65,7 @@ class Connection:
     def open(self, wire: Wire | None = None, peer: Identity | None = None) -> None:
         self.is_open = True
         if wire and peer:
-            self.flags = peer.flags
+            self.flags, self.max_values, self.wire = peer.flags, self._limits.values, wire
             self._transport = wire.transport
             self._transport.set_write_buffer_limits(_HIGH_WATER)
             self._parts = [wire.hand_over(self)]
@@ -125,7 +128,10 @@ class Connection:
             self._progress.set()
         if self._transport is None:
             for frame in frames:
-                self._on_frame(self, frame[4:])
+                try:
+                    self._on_frame(self, frame[4:])
+                except Exception:  # The frames behind it belong to other processes.
+                    log.exception("a message within %s was lost", self.peer)
         elif not self._writable and self.unsent > self._limits.unsent:
             self.refuse(f"it has left more than {self._limits.unsent:,} bytes unread")
         elif not self._transport.is_closing():
@@ -163,12 +169,13 @@ class Connection:
                 self._parts, self._missing = [data[at:]], end - total
         except ProtocolError as error:
             self.refuse(str(error))
-        except MemoryError:
-            self.refuse("its message does not fit in memory")
+        except TermError as error:  # It was read, but cannot be written into the answer.
+            self.refuse(str(unusable(error)))
         finally:
             turn.finish()
 
     def refuse(self, reason: str) -> None:
+        self._parts = []  # Logging needs memory, which may be what has run out.
         log.warning("closing the connection to %s: %s", self.peer, reason)
         self.close(reason)
 

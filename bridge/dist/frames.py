@@ -6,7 +6,8 @@ import struct
 from typing import NamedTuple
 
 from bridge.dist.errors import ProtocolError
-from bridge.term import Atom, Pid, Reference, Term, TermError, decode, decode_at
+from bridge.term import Atom, Pid, Reference, Term, TermError
+from bridge.term.decoder import MAX_VALUES, decode_at
 from bridge.term.encoder import encode_after
 from bridge.term.types import as_atom
 
@@ -15,6 +16,7 @@ MONITOR, DEMONITOR, DOWN, SPAWN_REQUEST, SPAWN_REPLY, ALIAS_SEND, UNLINK_ID, UNL
 
 TICK = b"\0\0\0\0"
 UNUSED = Atom("")
+VALUE_BYTES = 64  # About what a decoded value takes beyond its bytes on the wire.
 length = struct.Struct(">I")
 
 
@@ -23,6 +25,7 @@ class Signal(NamedTuple):
 
     kind: int
     fields: tuple[Term, ...]
+    weight: int  # An estimate of its memory, in bytes.
 
 
 # The fields of each control: f a pid of the sender's node, p a pid, n a name, t a pid or a name,
@@ -51,8 +54,8 @@ _FORMS: dict[int, tuple[int, str]] = {
     28: (DOWN, "--r+"),
     29: (SPAWN_REQUEST, "rf---+"),
     30: (SPAWN_REQUEST, "rf----+"),
-    31: (SPAWN_REPLY, "r--x"),
-    32: (SPAWN_REPLY, "r--x-"),
+    31: (SPAWN_REPLY, "rp-x"),
+    32: (SPAWN_REPLY, "rp-x-"),
     33: (ALIAS_SEND, "-r+"),
     34: (ALIAS_SEND, "-r-+"),
     35: (UNLINK_ID, "ifp"),
@@ -69,12 +72,12 @@ def frame(control: tuple[Term, ...], *payload: Term) -> bytes:
     return length.pack(len(body)) + body
 
 
-def parse(body: bytes, peer: str) -> Signal:
+def parse(body: bytes, peer: str, max_values: int = MAX_VALUES) -> Signal:
     """The signal in one frame from `peer`."""
     if body[:2] != b"p\x83":
         raise ProtocolError("a frame does not start as a pass-through message does")
     try:
-        control, end = decode_at(body, 2)
+        control, end, values = decode_at(body, 2, max_values)
         if type(control) is not tuple or not control or type(control[0]) is not int or control[0] not in _FORMS:
             raise ProtocolError("a frame holds an unknown control message")
         kind, form = _FORMS[control[0]]
@@ -83,10 +86,20 @@ def parse(body: bytes, peer: str) -> Signal:
             raise ProtocolError(f"control message {control[0]} has the wrong size")
         fields = [_field(shape, term, peer) for shape, term in zip(shapes, control[1:], strict=True) if shape != "-"]
         if shapes != form:
-            fields.append(decode(body[end:]))
+            # Nodes never compress a payload, so a small frame cannot inflate to a large one.
+            if body[end : end + 1] != b"\x83" or body[end + 1 : end + 2] == b"P":
+                raise ProtocolError(f"the payload of control message {control[0]} is missing or compressed")
+            payload, end, values = decode_at(body, end + 1, max_values)
+            if end != len(body):
+                raise ProtocolError(f"{len(body) - end} bytes follow the payload of control message {control[0]}")
+            fields.append(payload)
     except TermError as error:
-        raise ProtocolError(f"a frame holds a malformed term: {error}") from None
-    return Signal(kind, tuple(fields))
+        raise unusable(error) from None
+    return Signal(kind, tuple(fields), end + VALUE_BYTES * values)
+
+
+def unusable(error: TermError) -> ProtocolError:
+    return ProtocolError(f"it sent an unusable term: {error}")
 
 
 def _field(shape: str, term: Term, peer: str) -> Term:

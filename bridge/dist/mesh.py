@@ -17,12 +17,15 @@ from bridge.dist.connection import Connection
 from bridge.dist.epmd_server import Registration, new_creation
 from bridge.dist.errors import BridgeError, ConfigError, ConnectError, ProtocolError
 from bridge.dist.handshake import Identity
-from bridge.dist.settings import Network, split_name
+from bridge.dist.listener import Listener
+from bridge.dist.settings import Network, is_node_name, split_name
 from bridge.dist.turn import Turn
 from bridge.dist.wire import READ_SIZE, Wire
 from bridge.term import Atom
 
 log = logging.getLogger("bridge.dist")
+
+_LINGER_SECONDS = 2.0
 
 
 class Mesh:
@@ -49,10 +52,9 @@ class Mesh:
         self._client_tls = network.tls.context(server=False) if network.tls else None
         self._server_tls = network.tls.context(server=True) if network.tls else None
         self._tasks: set[asyncio.Task[None]] = set()
-        self._unproved: dict[Wire, None] = {}
         self._dialling: set[str] = set()
         self._accepting: Counter[str] = Counter()
-        self._server: asyncio.Server | None = None
+        self._listener: Listener | None = None
         self._registration: Registration | None = None
         self._closed = False
 
@@ -60,32 +62,29 @@ class Mesh:
         alive, host = split_name(self.me.name)
         host = self.network.listen or host
         try:
-            found = await self.turn.loop.getaddrinfo(host, None, type=socket.SOCK_STREAM)
-            address = str(min(found, key=lambda entry: entry[0] != socket.AF_INET)[4][0])  # Erlang dials IPv4.
-            self._server = await self.turn.loop.create_server(
-                lambda: Wire(self._scratch, self._admit), address, self.network.port
-            )
-        except (OSError, UnicodeError, OverflowError) as error:
+            sock = await Listener.bind(host, self.network.port)
+        except (OSError, ValueError) as error:
             why = epmd.describe_os_error(error) if isinstance(error, OSError) else error
             raise ConfigError(f"{self.me.name} cannot listen on {host} port {self.network.port}: {why}") from None
-        self.port = port = self._server.sockets[0].getsockname()[1]
+        listener = self._listener = Listener(sock, self.network.limits.handshakes, self._accept)
+        self.port = listener.port
         if self.network.epmd:
-            self._registration = Registration(alive, address, port, self.network.epmd_port)
+            self._registration = Registration(alive, listener.address, listener.port, self.network.epmd_port)
             await self._registration.start()
 
     async def close(self) -> None:
         self._closed = True
-        if self._server:
-            self._server.close()
+        listener, self._listener = self._listener, None
+        greetings = listener.stop() if listener else []
+        wires = [connection.wire for connection in self.connections.values() if connection.wire]
         for connection in list(self.connections.values()):
             connection.fail(ConnectError(f"{self.me.name} has stopped"), gently=True)
         for task in self._tasks:
             task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
-        for wire in self._unproved:
-            wire.transport.abort()
+        await asyncio.gather(*self._tasks, *greetings, return_exceptions=True)
         if self._registration:
             await self._registration.close()
+        await asyncio.gather(*(wire.linger(_LINGER_SECONDS) for wire in wires))
         await asyncio.sleep(0)  # Transports close their sockets on the next turn.
 
     def to(self, node: str) -> Connection:
@@ -130,14 +129,11 @@ class Mesh:
 
     async def _dial(self, connection: Connection) -> None:
         node, seconds = connection.peer, self.network.limits.setup_seconds
-        problem: BridgeError = ConnectError(f"{node} did not finish the handshake within {seconds:g} s; is it frozen?")
+        causes = "is it frozen, or does it run without TLS?" if self._client_tls else "is it frozen?"
+        problem: BridgeError = ConnectError(f"{node} did not finish the handshake within {seconds:g} s; {causes}")
         try:
             port = await self._port_of(node, seconds)
             async with asyncio.timeout(seconds):
-                while self._accepting[node]:  # Dialling now could undo the peer's own attempt.
-                    await asyncio.sleep(0.01)
-                if connection.is_open or connection.error:
-                    return
                 try:
                     await self._initiate(connection, port)
                 except handshake.Crossed as crossed:
@@ -151,9 +147,11 @@ class Mesh:
         except BridgeError as error:
             problem = error
         except EOFError:
-            problem = ConnectError(f"{node} hung up during the handshake; check that both sides agree on TLS")
+            advice = "check that it trusts our certificate" if self._client_tls else "does it use TLS?"
+            problem = ConnectError(f"{node} hung up during the handshake; {advice}")
         except ssl.SSLError as error:
-            problem = ConnectError(f"TLS with {node} failed: {getattr(error, 'verify_message', None) or error.reason}")
+            why = getattr(error, "verify_message", None) or str(error.reason).lower().replace("_", " ")
+            problem = ConnectError(f"TLS with {node} failed: {why}")
         except (OSError, UnicodeError) as error:
             why = epmd.describe_os_error(error) if isinstance(error, OSError) else "bad host name"
             hint = "; does it use TLS?" if self._client_tls else ""
@@ -163,6 +161,8 @@ class Mesh:
 
     async def _port_of(self, node: str, seconds: float) -> int:
         network = self.network
+        if not is_node_name(node):  # A pid can name anything as its node.
+            raise ConnectError(f"cannot reach {node[:80]!r}, which is no node name")
         if node in network.peer_ports or not network.epmd:
             if port := network.peer_ports.get(node, network.port):
                 return port
@@ -178,12 +178,20 @@ class Mesh:
         _, wire = await self.turn.loop.create_connection(
             lambda: Wire(self._scratch), split_name(node)[1], port, ssl=self._client_tls
         )
-        self._dialling.add(node)
         try:
+            # Our name must go out in the same step as this check, or both sides' attempts could succeed.
+            # The wait is bounded, since any stranger can claim to be that node.
+            patience = self.turn.loop.time() + self.network.limits.setup_seconds / 2
+            while self._accepting[node] and self.turn.loop.time() < patience:
+                await asyncio.sleep(0.01)
+            if connection.is_open or connection.error:
+                wire.abort()
+                return
+            self._dialling.add(node)
             steps = handshake.initiate(self.me, node, self._cookie, secrets.randbits(32), may_replace)
-            self.me, peer = await wire.shake_hands(steps)
+            self.me, peer = await wire.shake_hands(steps, tls=bool(self._client_tls))
         except BaseException:
-            wire.transport.close()
+            wire.abort()
             raise
         finally:
             self._dialling.discard(node)
@@ -191,18 +199,8 @@ class Mesh:
 
     # Accepting
 
-    def _admit(self, wire: Wire) -> None:
-        if len(self._unproved) >= self.network.limits.handshakes:
-            # The oldest goes, so that idle strangers cannot lock a real peer out.
-            oldest = next(iter(self._unproved))
-            del self._unproved[oldest]
-            oldest.transport.abort()
-        self._unproved[wire] = None
-        if self._server_tls:
-            wire.transport.pause_reading()
-        self._spawn(self._accept(wire))
-
-    async def _accept(self, raw: Wire) -> None:
+    async def _accept(self, sock: socket.socket) -> None:
+        wire = Wire(self._scratch)
         claimed: list[str] = []
 
         def status_for(peer: Atom) -> bytes:
@@ -220,30 +218,19 @@ class Mesh:
 
         try:
             async with asyncio.timeout(self.network.limits.setup_seconds):
-                wire = await self._secured(raw)
+                await self.turn.loop.connect_accepted_socket(lambda: wire, sock, ssl=self._server_tls)
                 steps = handshake.accept(self.me, self._cookie, secrets.randbits(32), status_for, make_up)
-                _, peer = await wire.shake_hands(steps)
+                _, peer = await wire.shake_hands(steps, tls=bool(self._server_tls))
             self._establish(wire, peer)
         except (BridgeError, OSError, EOFError) as error:
             level = logging.WARNING if isinstance(error, ProtocolError | ssl.SSLError) else logging.DEBUG
             log.log(level, "refused a connection: %s", error)
-            raw.transport.close()
+            wire.abort()
         except asyncio.CancelledError:
-            raw.transport.abort()
+            wire.abort()
             raise
         finally:
-            self._unproved.pop(raw, None)
             self._accepting -= Counter(claimed)
-
-    async def _secured(self, raw: Wire) -> Wire:
-        if not self._server_tls:
-            return raw
-        wire = Wire(self._scratch)
-        transport = await self.turn.loop.start_tls(raw.transport, wire, self._server_tls, server_side=True)
-        if transport is None:
-            raise EOFError
-        wire.transport = transport
-        return wire
 
     def _status_for(self, peer: Atom) -> bytes:
         if peer == self.me.name:

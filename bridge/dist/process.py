@@ -12,7 +12,8 @@ from bridge.dist import frames
 from bridge.dist.errors import ConfigError, Exit, ProtocolError
 from bridge.dist.links import ACTIVE, LinkEvent, LinkState, advance
 from bridge.dist.settings import node_name
-from bridge.term import Atom, Pid, Reference, Term, TermError, decode_at
+from bridge.term import Atom, Pid, Reference, Term, TermError, encode, format_term
+from bridge.term.decoder import decode_at
 from bridge.term.types import as_atom
 
 if TYPE_CHECKING:
@@ -40,9 +41,11 @@ def locate(address: Address, own_node: Atom) -> tuple[Atom, Pid | Atom]:
             return address.node, address
         case str():
             return own_node, Atom(address)
+        case ("global", _):
+            raise ConfigError("a global name works only with call, cast, send and stop of a Node or a GenServer")
         case (str() | bool() | None as name, str() as node):
             return node_name(node), Atom(name) if isinstance(name, str) else as_atom(name)
-    raise ConfigError(f"an address is a Pid, a name or (name, node), not {type(address).__name__}")
+    raise ConfigError(f"an address is a Pid, a name or (name, node), with str or Atom; not {format_term(address, 80)}")
 
 
 class Process:
@@ -104,8 +107,8 @@ class Process:
     def _notify_watchers(self, reason: Term) -> None:
         for control, connection in self.watchers.items():
             try:
-                watcher, at = decode_at(control, 0)
-                target, at = decode_at(control, at)
+                watcher, at, _ = decode_at(control, 0)
+                target, at, _ = decode_at(control, at)
                 connection.write(frames.frame((frames.DOWN, target, watcher, decode_at(control, at)[0], reason)))
             except TermError:
                 connection.refuse("it sent a malformed monitor")
@@ -114,7 +117,7 @@ class Process:
     # Links
 
     def link(self, pid: Pid) -> None:
-        if pid != self.pid and self.link_event(pid, LinkEvent.LINK):
+        if self.alive and pid != self.pid and self.link_event(pid, LinkEvent.LINK):
             self.router.emit(pid.node, (frames.LINK, self.pid, pid))
 
     def unlink(self, pid: Pid) -> None:
@@ -140,13 +143,14 @@ class Process:
         """Ends the process at once, and tells all who are linked to it or monitor it."""
         if not self.alive:
             return
+        encode(reason)  # It must fail now, not with half of them told.
         self.alive, self.exit_reason = False, reason
         self.router.remove(self)
         for ref in list(self.monitors):
             self.demonitor(ref)
         self._notify_watchers(reason)
         for pid, state in self.links.items():
-            if state == ACTIVE:
+            if state == ACTIVE and pid.node in self.router.mesh.connections:  # Else the link is broken already.
                 self.router.emit(pid.node, (frames.EXIT, self.pid, pid, reason))
         self.links = {}
 
@@ -159,9 +163,9 @@ class Queued(Process):
         self.queue: deque[tuple[Term, int]] = deque()
         self.queued_bytes = 0
         self.taken = 0
-        self._progress = (0, 0.0)
+        self._progress = (-1, 0.0)
         self._limits = router.mesh.network.limits
-        self._busy_length, self._busy_bytes = self._limits.mailbox // 4, self._limits.mailbox_bytes // 4
+        self._busy_length, self._busy_bytes = self._limits.mailbox // 4 + 1, self._limits.mailbox_bytes // 4
 
     def arrived(self) -> None:
         raise NotImplementedError
@@ -170,7 +174,7 @@ class Queued(Process):
         if source and (len(self.queue) >= self._busy_length or self.queued_bytes > self._busy_bytes):
             if source.peer != self.router.name:  # Local senders ask `check_room` first.
                 self.check_room()
-            source.hold_while(self._catching_up)
+            source.hold_while(self.catching_up)
         self.queue.append((message, size))
         self.queued_bytes += size
         self.arrived()
@@ -188,14 +192,15 @@ class Queued(Process):
                 f"of {self.queued_bytes:,} bytes"
             )
 
-    def _catching_up(self) -> bool:
+    def catching_up(self) -> bool:
         """Whether holding the sender back helps. It does not for a process that is stuck."""
+        if not self.alive or (len(self.queue) < self._busy_length and self.queued_bytes <= self._busy_bytes):
+            return False
         if self._progress[0] != self.taken:
             self._progress = (self.taken, time.monotonic())
-        behind = len(self.queue) >= self._busy_length or self.queued_bytes > self._busy_bytes
         moving = time.monotonic() - self._progress[1] < _STALL_SECONDS
         calling = any(ref in self.router.replies for ref in self.monitors)  # Its reply needs the socket.
-        return self.alive and behind and moving and not calling
+        return moving and not calling
 
 
 class Mailbox(Queued):

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import asyncio
 import itertools
 from collections.abc import Callable
 
 from bridge.dist import frames
 from bridge.dist.connection import Connection
 from bridge.dist.errors import ConfigError, ProtocolError
+from bridge.dist.frames import VALUE_BYTES
 from bridge.dist.links import LinkEvent
 from bridge.dist.mesh import Mesh
 from bridge.dist.process import NOCONNECTION, NOPROC, Address, Monitor, Process, Queued, locate
 from bridge.dist.settings import Network
-from bridge.term import Atom, Pid, Reference, Term, TermError, decode_at
+from bridge.term import Atom, Pid, Reference, Term, TermError
+from bridge.term.decoder import decode_at
 from bridge.term.encoder import encode_after
 from bridge.term.types import atom_wire
 
@@ -79,9 +82,15 @@ class Router:
 
     async def send(self, sender: Process, to: Address | Reference, message: Term) -> None:
         """Sends, and waits while the connection is being made or the peer is behind."""
-        if not isinstance(to, Reference):
-            self.check_room(*locate(to, self.name))
-        await sender.post(to, message).drain()
+        if isinstance(to, Reference):
+            await sender.post(to, message).drain()
+            return
+        node, target = locate(to, self.name)
+        if node == self.name and isinstance(process := self.find(target), Queued):
+            while process is not sender and process.catching_up():  # No socket is there to slow the sender.
+                await asyncio.sleep(0.001)
+            process.check_room()
+        await sender.post_at(node, target, message).drain()
 
     def check_room(self, node: Atom, target: Pid | Atom) -> None:
         if node == self.name and isinstance(process := self.find(target), Queued):
@@ -107,15 +116,17 @@ class Router:
                     raise LookupError
                 process.watchers[body[6:]] = connection
                 return
-            if body[end] != 131:
+            if body[end] != 131 or body[end + 1] == 80:
                 raise LookupError
-            message, end = decode_at(body, end + 1)
+            message, end, values = decode_at(body, end + 1, connection.max_values)
             if end != len(body):
                 raise LookupError
-        except (LookupError, TermError):
-            self._dispatch(connection, frames.parse(body, connection.peer), len(body))
+        except LookupError:
+            self._dispatch(connection, frames.parse(body, connection.peer, connection.max_values))
+        except TermError as error:
+            raise frames.unusable(error) from None
         else:
-            self._deliver(process, message, end, connection)
+            self._deliver(process, message, end + VALUE_BYTES * values, connection)
 
     def _deliver(self, process: Process | None, message: Term, size: int, source: Connection) -> None:
         if type(message) is tuple and len(message) == 2 and type(ref := message[0]) is Reference:  # noqa: SIM102
@@ -126,15 +137,15 @@ class Router:
         if process:
             process.deliver(message, size, source)
 
-    def _dispatch(self, connection: Connection, signal: frames.Signal, size: int) -> None:
+    def _dispatch(self, connection: Connection, signal: frames.Signal) -> None:
         def answer(*control: Term) -> None:
             connection.write(frames.frame(control))
 
-        match signal:
+        match signal.kind, signal.fields:
             case (frames.SEND | frames.REG_SEND, (target, message)):
-                self._deliver(self.find(target), message, size, connection)
+                self._deliver(self.find(target), message, signal.weight, connection)
             case (frames.ALIAS_SEND, (alias, message)):
-                self._deliver(self.aliases.get(alias), message, size, connection)
+                self._deliver(self.aliases.get(alias), message, signal.weight, connection)
             case (frames.MONITOR | frames.DEMONITOR as kind, (watcher, target, ref)):
                 key = encode_after(encode_after(watcher.wire, target), ref)
                 process = self.find(target)
@@ -148,10 +159,12 @@ class Router:
                 self._down(ref, reason)
             case (frames.SPAWN_REQUEST, (ref, sender, _)):
                 answer(frames.SPAWN_REPLY, ref, sender, 0, Atom("notsup"))  # We run no peer's code.
-            case (frames.SPAWN_REPLY, (ref, Pid() as pid)):
+            case (frames.SPAWN_REPLY, (ref, owner, Pid() as pid)):
                 if monitor := self.monitors.get(ref):
                     self.monitors[ref] = monitor.owner.monitors[ref] = monitor._replace(target=pid)
-            case (frames.SPAWN_REPLY, (ref, reason)):
+                else:  # The caller gave up before it knew whom it monitors.
+                    answer(frames.DEMONITOR, owner, pid, ref)
+            case (frames.SPAWN_REPLY, (ref, _, reason)):
                 self._down(ref, reason)
             case (frames.EXIT2, (sender, to, reason)):
                 if process := self.find(to):

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 from bridge.dist.errors import ConfigError
 from bridge.term import Atom
+from bridge.term.decoder import MAX_VALUES
 
 _NAME = re.compile(r"[\w.-]+@[\w.:%-]+")
 
@@ -45,18 +46,25 @@ class Limits:
 
     frame: int = 128 << 20
     """Bytes in one message. It is held whole in memory while it is decoded."""
+    values: int = MAX_VALUES
+    """Elements of tuples, lists and maps in one message. Decoded, each takes far more than on the wire."""
     unsent: int = 256 << 20
     """Bytes queued for a peer that has stopped reading."""
     mailbox: int = 1_000_000
     """Messages queued for one process. A stuck service must not take the node's memory with it."""
     mailbox_bytes: int = 512 << 20
-    """The same for a few large messages, counted as they were on the wire."""
+    """The same for large messages: their bytes on the wire, plus 64 for each value in them."""
     handshakes: int = 128
     """Connections that have not proved the cookie yet."""
     setup_seconds: float = 7.0
     """Time for one handshake; OTP's `net_setuptime`."""
     tick_seconds: float = 60.0
     """Silence after which a peer counts as gone; OTP's `net_ticktime`."""
+
+    def __post_init__(self) -> None:
+        for name, limit in vars(self).items():
+            if not limit > 0:
+                raise ConfigError(f"the limit {name} must be above 0")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,3 +102,8 @@ class Network:
     peer_ports: Mapping[str, int] = field(default_factory=dict)
     tls: Tls | None = None
     limits: Limits = Limits()
+
+    def __post_init__(self) -> None:
+        for port in (self.port, self.epmd_port, *self.peer_ports.values()):
+            if not (isinstance(port, int) and 0 <= port < 65536):
+                raise ConfigError(f"{port!r:.20} is no port number")

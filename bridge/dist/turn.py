@@ -28,13 +28,17 @@ class Turn:
         self.will_finish = True
         rounds = _ROUNDS
         while self._jobs and rounds:
-            jobs, self._jobs = self._jobs, []
+            jobs, self._jobs = iter(self._jobs), []
             rounds -= 1
             for job in jobs:
                 try:
                     job()
                 except Exception as error:
                     self.loop.call_exception_handler({"message": "a node's job failed", "exception": error})
+                except BaseException:  # Ctrl-C or sys.exit. The loop runs again to clean up, and needs the rest.
+                    self._jobs[:0] = jobs
+                    self.loop.call_soon(self.finish)
+                    raise
         if self._jobs:
             self.loop.call_soon(self.finish)
         else:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable
+import ssl
 from typing import Protocol, cast
 
 from bridge.dist import handshake
@@ -15,6 +15,7 @@ READ_SIZE = 1 << 16
 class Sink(Protocol):
     def feed(self, data: bytes) -> None: ...
     def close(self, reason: str) -> None: ...
+    def refuse(self, reason: str) -> None: ...
     def set_writable(self, writable: bool) -> None: ...
 
 
@@ -23,24 +24,25 @@ class Wire(asyncio.BufferedProtocol):
 
     transport: asyncio.Transport
 
-    def __init__(self, scratch: memoryview, on_connect: Callable[[Wire], None] | None = None) -> None:
+    def __init__(self, scratch: memoryview) -> None:
         self._scratch = scratch
-        self._on_connect = on_connect
         self._sink: Sink | None = None
         self._early = b""
         self._arrived = asyncio.Event()
         self._ended = False
+        self._cause: Exception | None = None
 
-    async def shake_hands(self, steps: handshake.Steps) -> tuple[handshake.Identity, handshake.Identity]:
+    async def shake_hands(self, steps: handshake.Steps, *, tls: bool) -> tuple[handshake.Identity, handshake.Identity]:
+        width = 4 if tls else 2  # Of a packet's length. The guide says 2, but `inet_tls_dist` uses 4 throughout.
         try:
             out = next(steps)
             while True:
                 if out is not None:
-                    self.transport.write(len(out).to_bytes(2) + out)
+                    self.transport.write(len(out).to_bytes(width) + out)
                     out = next(steps)
                     continue
                 try:
-                    packet = await self._packet()
+                    packet = await self._packet(width)
                 except EOFError as ended:
                     out = steps.throw(ended)
                 else:
@@ -57,31 +59,50 @@ class Wire(asyncio.BufferedProtocol):
             self.transport.resume_reading()
         return self._early
 
-    async def _packet(self) -> bytes:
+    async def linger(self, seconds: float) -> None:
+        """Gives a closing socket that long to get its last bytes out; a frozen peer would hold it for ever."""
+        try:
+            async with asyncio.timeout(seconds):
+                while not self._ended:
+                    self._arrived.clear()
+                    await self._arrived.wait()
+        except TimeoutError:
+            pass
+        finally:
+            self.abort()
+
+    def abort(self) -> None:
+        if hasattr(self, "transport") and not self._ended:  # A failed TLS handshake leaves none.
+            self.transport.abort()
+
+    async def _packet(self, width: int) -> bytes:
         while True:
-            end = 2 + int.from_bytes(self._early[:2])
+            end = width + int.from_bytes(self._early[:width])
             if end > handshake.MAX_PACKET:
                 raise ProtocolError("the peer does not speak plain Erlang distribution; does only one side use TLS?")
             if len(self._early) >= end:
-                packet, self._early = self._early[2:end], self._early[end:]
+                packet, self._early = self._early[width:end], self._early[end:]
                 return packet
             if self._ended:
-                raise EOFError
+                # TLS 1.3 tells a client that its certificate is refused only after its own handshake.
+                raise self._cause if isinstance(self._cause, ssl.SSLError) else EOFError
             self._arrived.clear()
             self.transport.resume_reading()
             await self._arrived.wait()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
-        if self._on_connect:
-            self._on_connect(self)
 
     def get_buffer(self, sizehint: int) -> memoryview:
         return self._scratch if self._sink else self._scratch[: handshake.MAX_PACKET]
 
     def buffer_updated(self, nbytes: int) -> None:
         if self._sink:
-            self._sink.feed(self._scratch[:nbytes].tobytes())
+            try:
+                self._sink.feed(self._scratch[:nbytes].tobytes())
+            except MemoryError as error:
+                error.__traceback__ = error.__context__ = None  # They hold the half-built term.
+                self._sink.refuse("its message does not fit in memory")
         else:
             self._early += self._scratch[:nbytes]
             self._arrived.set()
@@ -89,7 +110,7 @@ class Wire(asyncio.BufferedProtocol):
                 self.transport.pause_reading()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._ended = True
+        self._ended, self._cause = True, exc
         self._arrived.set()
         if self._sink:
             self._sink.close("it closed the connection")

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 from collections.abc import Awaitable, Sequence
 
 from bridge.dist.calls import Pending, Request, Rpc, Stop, call_error
-from bridge.dist.errors import ConnectError
+from bridge.dist.errors import CallError, ConnectError
 from bridge.dist.process import NOPROC, Address, Process, locate
 from bridge.dist.router import Router
 from bridge.dist.settings import node_name
-from bridge.hosting.global_names import GlobalNames, is_global
+from bridge.hosting.global_names import GlobalNames, global_address, is_global
 from bridge.hosting.monitor import Locks
 from bridge.hosting.service import Service
-from bridge.term import Atom, Reference, Term
+from bridge.term import Atom, Pid, Reference, Term
+
+_CALLING_SELF = Atom("calling_self")
 
 
 class Client:
@@ -30,12 +33,11 @@ class Client:
         return self.locks.wait(owner, pending) if self.locks and type(owner) is Service else pending.outcome()
 
     async def call(self, owner: Process, address: Address, request: Term, timeout: float | None) -> Term:
-        found = await self.names.whereis(address[1]) if is_global(address) else address
-        if found is None:
-            raise call_error(NOPROC, (Atom("global"), address[1]), request, timeout)  # type: ignore[index]
-        if type(owner) is Service and self._is_at(owner, found):
-            raise call_error(Atom("calling_self"), owner.pid, request, timeout)
-        return await self.wait(Request(owner, found, request, timeout))
+        known_as = global_address(address[1]) if is_global(address) else None
+        found = await self.names.whereis(known_as[1]) if known_as else address
+        if found is None or self._is_self(owner, found):
+            raise call_error(NOPROC if found is None else _CALLING_SELF, self._term(address), request, timeout)
+        return await self.wait(Request(owner, found, request, timeout, known_as))
 
     async def send(self, owner: Process, address: Address | Reference, message: Term) -> None:
         found = await self.names.whereis(address[1]) if is_global(address) else address
@@ -48,10 +50,20 @@ class Client:
 
     async def stop(self, owner: Process, address: Address, reason: Term, timeout: float | None) -> None:
         found = await self.names.whereis(address[1]) if is_global(address) else address
-        if found is None or (type(owner) is Service and self._is_at(owner, found)):
-            raise call_error(NOPROC if found is None else Atom("calling_self"), address, reason, timeout)
+        if found is None or self._is_self(owner, found):
+            why = NOPROC if found is None else _CALLING_SELF
+            raise CallError(why, (Atom("gen_server"), Atom("stop"), [self._term(address), reason]))
         await self.wait(Stop(owner, found, reason, timeout))
 
-    def _is_at(self, owner: Process, address: Address) -> bool:
+    def _is_self(self, owner: Process, address: Address) -> bool:
+        """A background task may call its own service, as a helper process may in Erlang."""
+        if type(owner) is not Service:
+            return False
+        return owner.is_at(*locate(address, self.router.name)) and asyncio.current_task() is owner.task
+
+    def _term(self, address: Address) -> Term:
+        """An address as Erlang writes it."""
+        if is_global(address):
+            return global_address(address[1])
         node, target = locate(address, self.router.name)
-        return node == self.router.name and target in (owner.pid, owner.name)
+        return target if isinstance(address, Pid | str) else (target, node)

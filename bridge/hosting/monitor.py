@@ -15,6 +15,7 @@ from bridge.hosting.service import Service
 from bridge.term import Atom, Pid, Reference, Term
 
 _REVIEW_SECONDS = 0.25
+_FEW_WAITS = 16
 _WITHOUT_REQUEST = {"start": (Atom("start"),), "stop": (Atom("exit"),)}
 
 
@@ -66,7 +67,7 @@ class Locks:
             del service.pending[pending]
             if not self._delay.drop(pending):
                 self.lasting[service].remove(pending)
-                self._update(service)
+                self._changed(service)
 
     def close(self) -> None:
         for timer in filter(None, (self._timer, self._reviewer)):
@@ -80,9 +81,16 @@ class Locks:
                 self.lasting.setdefault(service, set()).add(pending)
                 changed[service] = None
         for service in changed:
-            self._update(service)
+            self._changed(service)
         due = self._delay.next_due()
         self._timer = None if due is None else asyncio.get_running_loop().call_later(due - now, self._ripen)
+
+    def _changed(self, service: Service) -> None:
+        """An update costs as much as the service has waits, so a wide fan-out gets one for many changes."""
+        if self.lasting[service] and len(service.pending) > _FEW_WAITS:
+            self._review_later(service)
+        else:
+            self._update(service)
 
     def _update(self, service: Service) -> None:
         lasting = self.lasting[service]
@@ -92,8 +100,11 @@ class Locks:
             del self.lasting[service]
         elif len(waits) < len(lasting) or any(service.pending[each] is not service.task for each in lasting):
             # Nothing tells us when a callback starts or stops awaiting a background task.
-            self._unsure.add(service)
-            self._reviewer = self._reviewer or asyncio.get_running_loop().call_later(_REVIEW_SECONDS, self._review)
+            self._review_later(service)
+
+    def _review_later(self, service: Service) -> None:
+        self._unsure.add(service)
+        self._reviewer = self._reviewer or asyncio.get_running_loop().call_later(_REVIEW_SECONDS, self._review)
 
     def _review(self) -> None:
         unsure, self._unsure, self._reviewer = self._unsure, set(), None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextvars
 import logging
 from collections.abc import Callable, Sequence
 from typing import Self
@@ -60,6 +61,7 @@ class Node:
         self._detector = Detector()
         self._detector.subscribe(_log)
         self._closed = asyncio.Event()
+        self._closing: asyncio.Task[None] | None = None
         self._started: Client | None = None
 
     async def __aenter__(self) -> Self:
@@ -83,22 +85,29 @@ class Node:
 
     async def close(self) -> None:
         """Stops every service with reason `shutdown`, then leaves the cluster."""
-        if not self._started or self._closed.is_set():
+        if not self._started:
             return
         self._closed.set()
-        router = self._started.router
+        # In a task of its own, since the caller may be one of those services, or be cancelled by Ctrl-C.
+        self._closing = self._closing or asyncio.create_task(self._close(self._started))
+        asker = self._asker
+        if not (isinstance(asker, Service) and asker.ending):  # Closing waits for `terminate`.
+            await asyncio.shield(self._closing)
+
+    async def _close(self, client: Client) -> None:
+        router = client.router
         await self._detector.close()
         services = [process for process in router.processes() if isinstance(process, Service)]
         for service in services:
             service.interrupt(SHUTDOWN)
-        if others := [service.task for service in services if service.task is not asyncio.current_task()]:
-            await asyncio.wait(others, timeout=_SHUTDOWN_SECONDS)
+        if services:
+            await asyncio.wait([service.task for service in services], timeout=_SHUTDOWN_SECONDS)
         for process in router.processes():
             if isinstance(process, Service | Mailbox):
                 process.exit(Atom("killed") if isinstance(process, Service) else SHUTDOWN)
         self._locks.close()
         await self._host.close()
-        await self._started.names.close()
+        await client.names.close()
         await router.mesh.close()
 
     async def serve_forever(self) -> None:
@@ -127,7 +136,7 @@ class Node:
             raise ConfigError(f"this {type(server).__name__} is running already; make another instance")
         if self._closed.is_set():
             raise ConfigError(f"{self.name} has stopped")
-        if isinstance(name, tuple) and not is_global(name):
+        if not (name is None or isinstance(name, str) or is_global(name)):
             raise ConfigError('the name of a service is text or ("global", name)')
         service = server._service = Service(self._client, server, name if isinstance(name, str) else None)
         server.pid, server.node = service.pid, self
@@ -190,7 +199,8 @@ class Node:
 
     def subscribe(self, callback: Callable[[Event], None]) -> Callable[[], None]:
         """Has `callback` called with each event about this node's services, until the result is called."""
-        return self._detector.subscribe(callback)
+        context = contextvars.copy_context()  # Else a task that it starts would belong to a deadlocked service.
+        return self._detector.subscribe(lambda event: context.copy().run(callback, event))
 
     @property
     def deadlocks(self) -> list[Deadlock]:

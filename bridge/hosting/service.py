@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import logging
 import traceback
 from collections.abc import Iterator
@@ -10,10 +11,11 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 from bridge.dist import calls
-from bridge.dist.calls import GEN_CALL, GEN_CAST, Pending
+from bridge.dist.calls import GEN_CALL, GEN_CAST, SYSTEM, Pending
 from bridge.dist.errors import Exit
 from bridge.dist.process import NORMAL, Queued
 from bridge.dist.turn import Doorbell
+from bridge.hosting import system
 from bridge.hosting.server import NO_REPLY, Caller, GenServer
 from bridge.term import Atom, Pid, Reference, Term, TermError, encode, format_term
 
@@ -39,6 +41,7 @@ class Service(Queued):
         self.pending: dict[Pending, asyncio.Task[Term] | None] = {}
         self.ready = False
         self.ending = False
+        self.suspended = False
         self._stop: tuple[Term] | None = None
         self._bell = Doorbell(self.router.mesh.turn)
         self.arrived = self._bell.ring  # type: ignore[method-assign]
@@ -47,7 +50,11 @@ class Service(Queued):
         self.task = asyncio.create_task(self._live(started), name=f"service {self.name or self.pid!r}")
         self.task.add_done_callback(lambda _: self.exit(self._stop[0] if self._stop else Atom("cancelled")))
 
+    def is_at(self, node: Atom, target: Pid | Atom | None) -> bool:
+        return node == self.router.name and target is not None and target in (self.pid, self.name)
+
     def stop_after_callback(self, reason: Term) -> None:
+        encode(reason)  # Whoever chose a reason that cannot be sent gets the error.
         self._stop = self._stop or (reason,)
         self._bell.ring()
 
@@ -59,12 +66,17 @@ class Service(Queued):
 
     def exit(self, reason: Term = NORMAL) -> None:
         if self.alive:
+            own_callers = [pending for pending in self.pending if self.is_at(pending.node, pending.target)]
             super().exit(reason)
             self.queue.clear()
-            for pending in self.pending:
-                pending.future.cancel()
             if self.task is not asyncio.current_task():
                 self.task.cancel()
+            for pending in own_callers:  # Its background tasks learn of its end as any caller does.
+                if pending.kind == "stop" and self._stop == (reason,):
+                    pending.succeed(None)
+                pending.fail(reason)
+            for pending in self.pending:
+                pending.future.cancel()
 
     def debts(self) -> Iterator[tuple[Pid, Reference | None]]:
         """The calls that only this service can answer: the one it is handling, and those queued."""
@@ -97,10 +109,11 @@ class Service(Queued):
         self.ending = True
         self.task.uncancel()
         try:
-            await self.server.terminate(reason)
-            if last_reply and self.current:
-                self.current.reply(last_reply[0])
-            encode(reason)
+            try:
+                await self.server.terminate(reason)
+            finally:
+                if last_reply and self.current and self.alive:
+                    self.current.reply(last_reply[0])
         except (Exception, asyncio.CancelledError) as error:
             reason = self._crashed(error)
         self.exit(reason)
@@ -126,19 +139,27 @@ class Service(Queued):
                 self.current = None
             elif size == 2 and message[0] == GEN_CAST:
                 await server.handle_cast(message[1])
-            elif size == 3 and message[0] == "system" and _is_from(message[1]):
-                self._system(Caller(self, *message[1]), message[2])
+            elif _is_system(message):
+                await self._system(message)
             else:
                 await server.handle_info(message)
         return ()
 
-    def _system(self, caller: Caller, request: Term) -> None:
-        match request:
-            case ("terminate", reason):
-                caller.reply(Atom("ok"))
-                self.stop_after_callback(reason)
-            case _:
-                caller.reply((Atom("error"), (Atom("unknown_system_msg"), request)))
+    async def _system(self, message: Term) -> None:
+        """Answers a request of `sys`. While that leaves the service suspended, other messages stay queued."""
+        await system.answer(self, Caller(self, *message[1]), message[2])
+        passed = 0
+        while self.suspended and self._stop is None:
+            if passed == len(self.queue):
+                await self._bell
+                continue
+            message, size = self.queue[passed]
+            if _is_system(message):
+                del self.queue[passed]
+                self.queued_bytes -= size
+                await system.answer(self, Caller(self, *message[1]), message[2])
+            else:
+                passed += 1
 
     def _crashed(self, error: BaseException) -> Term:
         reason = self._reason(error)
@@ -166,7 +187,14 @@ class Service(Queued):
             )
             for frame, line in traceback.walk_tb(error.__traceback__)
         ]
-        return ((Atom(type(error).__name__[:255]), str(error).encode(errors="replace")), stack[:-9:-1])
+        text = b""
+        with contextlib.suppress(Exception):  # Its `__str__` is the program's code too.
+            text = str(error).encode(errors="replace")
+        return ((Atom(type(error).__name__[:255]), text), stack[:-9:-1])
+
+
+def _is_system(message: Term) -> bool:
+    return type(message) is tuple and len(message) == 3 and message[0] == SYSTEM and _is_from(message[1])
 
 
 def _is_from(term: Term) -> bool:

@@ -6,6 +6,7 @@ asyncio has no public way to ask, so every attribute is optional: what cannot be
 from __future__ import annotations
 
 import asyncio
+import inspect
 import os
 from collections.abc import Iterator
 from types import FrameType
@@ -46,6 +47,9 @@ def needs(task: asyncio.Task[Any]) -> set[asyncio.Future[Any]]:
 
 def _parts(future: asyncio.Future[Any]) -> Iterator[asyncio.Future[Any]]:
     yield from getattr(future, "_children", ())  # gather
+    for callback, _ in getattr(future, "_callbacks", None) or ():
+        if getattr(callback, "__qualname__", "") == "shield.<locals>._outer_done_callback":
+            yield from filter(asyncio.isfuture, [inspect.getclosurevars(callback).nonlocals.get("inner")])
     waiter = getattr(future, "_fut_waiter", None)
     if not isinstance(future, asyncio.Task) or not isinstance(waiter, asyncio.Future) or waiter.done():
         return
@@ -55,7 +59,9 @@ def _parts(future: asyncio.Future[Any]) -> Iterator[asyncio.Future[Any]]:
         match frame.f_globals.get("__name__"), frame.f_code.co_name:
             case "asyncio.tasks", "wait_for" if isinstance(local.get("fut"), asyncio.Future):
                 yield local["fut"]
-            case "asyncio.tasks", "_wait" if local.get("return_when") != asyncio.FIRST_COMPLETED:
-                yield from local.get("fs", ())
+            case "asyncio.tasks", "_wait":
+                parts = local.get("fs", ())
+                if len(parts) == 1 or local.get("return_when") != asyncio.FIRST_COMPLETED:
+                    yield from parts
             case "asyncio.taskgroups", _:
                 yield from getattr(local.get("self"), "_tasks", ())

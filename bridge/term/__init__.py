@@ -1,6 +1,6 @@
 """Erlang terms: their Python types, their binary form and their text form."""
 
-from bridge.term.decoder import decode, decode_at
+from bridge.term.decoder import decode
 from bridge.term.encoder import encode
 from bridge.term.text import format_term
 from bridge.term.types import (
@@ -30,7 +30,6 @@ __all__ = [
     "Term",
     "TermError",
     "decode",
-    "decode_at",
     "encode",
     "format_term",
 ]

@@ -25,6 +25,7 @@ from bridge.term.types import (
 )
 
 MAX_INFLATED = 128 << 20  # A few kilobytes of zlib can stand for gigabytes.
+MAX_VALUES = 5_000_000  # One byte of a term, `[]`, takes 64 as a Python object.
 _CACHE_SIZE = 10_000  # Atoms and pids recur; the bound keeps a peer from growing the cache for ever.
 _HASHABLE_DEPTH = 16  # Python hashes tuples by unguarded C recursion.
 
@@ -35,7 +36,7 @@ _new = object.__new__
 _known: dict[bytes, Term] = {}
 
 
-def decode(data: bytes, *, max_inflated: int = MAX_INFLATED) -> Term:
+def decode(data: bytes, *, max_inflated: int = MAX_INFLATED, max_values: int = MAX_VALUES) -> Term:
     """The term that `data` holds, as `binary_to_term/1` would read it."""
     data = bytes(data)
     if data[:1] != b"\x83":
@@ -43,16 +44,16 @@ def decode(data: bytes, *, max_inflated: int = MAX_INFLATED) -> Term:
     start = 1
     if data[1:2] == b"P":
         data, start = _inflate(data, max_inflated), 0
-    term, end = decode_at(data, start)
+    term, end, _ = decode_at(data, start, max_values)
     if end != len(data):
         raise TermError(f"{len(data) - end} bytes follow the term")
     return term
 
 
-def decode_at(data: bytes, at: int) -> tuple[Term, int]:
-    """The term whose tag is at `at`, and the position after it."""
+def decode_at(data: bytes, at: int, max_values: int = MAX_VALUES) -> tuple[Term, int, int]:
+    """The term whose tag is at `at`, the position after it, and the number of values inside it."""
     stack: list[tuple[int, int, list[Term]]] = []
-    kind, left = _TUPLE, 0
+    kind, left, values = _TUPLE, 0, 0
     items: list[Term] = stack
     value: Term
     try:
@@ -69,8 +70,9 @@ def decode_at(data: bytes, at: int) -> tuple[Term, int]:
                 stack.append((kind, left, items))
                 kind, left, items = _TUPLE, data[at + 1], []
                 at += 2
-                if len(stack) > MAX_DEPTH:
-                    raise _too_deep()
+                values += left
+                if values > max_values or len(stack) > MAX_DEPTH:
+                    raise _too_much(values, max_values)
                 continue
             elif tag == 97:
                 value = data[at + 1]
@@ -99,18 +101,21 @@ def decode_at(data: bytes, at: int) -> tuple[Term, int]:
                     count *= 2
                 if count > len(data) - at:
                     raise IndexError
+                values += count
+                if values > max_values or (count and len(stack) >= MAX_DEPTH):
+                    raise _too_much(values, max_values)
                 if tag == 108 and kind == _LIST and left == 1:
                     left = count  # A list as the tail of a list goes on with it.
                     continue
                 if count:
                     stack.append((kind, left, items))
                     kind, left, items = _LIST if tag == 108 else _MAP if tag == 116 else _TUPLE, count, []
-                    if len(stack) > MAX_DEPTH:
-                        raise _too_deep()
                     continue
                 value = {} if tag == 116 else ()
             elif tag in _LEAVES:
                 value, at = _LEAVES[tag](data, at)
+                if tag == 107 and (values := values + len(value)) > max_values:
+                    raise _too_much(values, max_values)
             else:
                 raise TermError(f"unknown term tag {tag}")
 
@@ -130,14 +135,16 @@ def decode_at(data: bytes, at: int) -> tuple[Term, int]:
             if not left:
                 if at > len(data):
                     raise IndexError
-                return value, at
+                return value, at, values
             items.append(value)
             left -= 1
     except (IndexError, struct.error):
         raise TermError("the term is cut short") from None
 
 
-def _too_deep() -> TermError:
+def _too_much(values: int, max_values: int) -> TermError:
+    if values > max_values:
+        return TermError(f"the term holds more than {max_values:,} values")
     return TermError(f"the term is nested more than {MAX_DEPTH:,} deep")
 
 

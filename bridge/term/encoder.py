@@ -24,6 +24,7 @@ from bridge.term.types import (
 )
 
 _CACHE_SIZE = 10_000
+_TRUSTED_DEPTH = 64  # Only below this is a value checked for containing itself.
 _SMALL = [b"a%c" % value for value in range(256)]
 _TUPLES = [b"h%c" % size for size in range(256)]
 _tagged = struct.Struct(">cI").pack
@@ -57,6 +58,7 @@ def encode_after(prefix: bytes, term: Term, *, ordered: bool = False) -> bytes:
     stack: list[Iterator[Term]] = []
     rest: Iterator[Term] = iter((term,))
     inner: Iterable[Term]
+    path: dict[int, Term] | None = None
     while True:
         for item in rest:
             kind = type(item)
@@ -85,13 +87,25 @@ def encode_after(prefix: bytes, term: Term, *, ordered: bool = False) -> bytes:
                     continue
             stack.append(rest)
             rest = iter(inner)
-            if len(stack) > MAX_DEPTH:
-                raise TermError(f"the value contains itself, or is nested more than {MAX_DEPTH:,} deep")
+            if len(stack) > _TRUSTED_DEPTH:
+                path = _descend(path or {}, item, len(stack))
             break
         else:
             if not stack:
                 return b"".join(out)
             rest = stack.pop()
+
+
+def _descend(path: dict[int, Term], item: Term, depth: int) -> dict[int, Term]:
+    """`path` holds the containers that `item` is inside of, by id."""
+    while len(path) >= depth - _TRUSTED_DEPTH:
+        path.popitem()
+    if id(item) in path:
+        raise TermError("the value contains itself")
+    if depth > MAX_DEPTH:
+        raise TermError(f"the value is nested more than {MAX_DEPTH:,} deep")
+    path[id(item)] = item
+    return path
 
 
 def _learn(name: str) -> bytes:
@@ -118,7 +132,7 @@ def _other(item: Term, ordered: bool) -> tuple[bytes, Iterable[Term]]:
             except UnicodeEncodeError:
                 raise TermError("text with a lone surrogate has no UTF-8 form") from None
         case ImproperList():
-            return _tagged(b"l", len(item.items)), (*item.items, item.tail)
+            return _tagged(b"l", len(item.items)) if item.items else b"", (*item.items, item.tail)
         case Mapping():
             return _tagged(b"t", len(item)), chain.from_iterable(_pairs(item, ordered))
         case float():
@@ -142,6 +156,8 @@ def _other(item: Term, ordered: bool) -> tuple[bytes, Iterable[Term]]:
 
 def _pairs(mapping: Mapping[Term, Term], ordered: bool) -> Iterable[tuple[Term, Term]]:
     pairs = mapping.pairs if isinstance(mapping, Map) else mapping.items()
+    if len(mapping) < 2:
+        return pairs
     kinds = set(map(type, mapping))
     if not ordered and type(mapping) is dict and len(kinds) < 2 and tuple not in kinds:
         return pairs

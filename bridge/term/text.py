@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator, Mapping
 
-from bridge.term.types import Atom, BitString, Export, Fun, ImproperList, Map, Pid, Port, Reference, Term
+from bridge.term.types import MAX_DEPTH, Atom, BitString, Export, Fun, ImproperList, Map, Pid, Port, Reference, Term
 
 _BARE_ATOM = re.compile(r"[a-z][a-zA-Z0-9_@]*")
 _RESERVED = re.compile(
@@ -33,6 +33,8 @@ def format_term(term: Term, limit: int | None = None) -> str:
         if item is stack:
             stack.pop()
         elif isinstance(item, tuple | list | ImproperList | Mapping):
+            if len(stack) > MAX_DEPTH:  # It contains itself.
+                return "".join(out) + "..."
             stack.append(_parts(item))
         else:
             out.append(item if isinstance(item, _Syntax) else _leaf(item, limit))
@@ -72,11 +74,11 @@ def _leaf(item: Term, limit: int | None) -> str:
         case int():
             return str(int(item)) if item.bit_length() < _DECIMAL_BITS else f"{'-' * (item < 0)}16#{abs(item):X}"
         case float():
-            digits, _, exponent = repr(item).partition("e")
+            digits, _, exponent = repr(float(item)).partition("e")
             return (digits if "." in digits else digits + ".0") + (f"e{int(exponent)}" if exponent else "")
         case str():
             return _binary(item[:limit].encode(errors="replace"))
-        case bytes() | bytearray():
+        case bytes() | bytearray() | memoryview():
             return _binary(bytes(item[:limit]))
         case BitString(data, bits):
             return "<<" + ",".join([*map(str, data[:-1][:limit]), f"{data[-1] >> (8 - bits)}:{bits}"]) + ">>"

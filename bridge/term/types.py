@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import struct
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from typing import Any, Self, TypeAlias
 Term: TypeAlias = Any
 
 MAX_ATOM_LENGTH = 255  # The VM's own limit; it drops a connection that carries a longer atom.
-MAX_DEPTH = 2_000_000  # No real term comes near, and a list that contains itself stops here.
+MAX_DEPTH = 1_000_000  # No real term comes near, and each open level costs the codec some 200 bytes.
 
 
 class TermError(ValueError):
@@ -233,10 +234,11 @@ class Map(_Printed, Mapping[Term, Term]):
 
         if self._index is None:
             self._index = {identity(each): value for each, value in self.pairs}
-        try:
-            return self._index[identity(key)]
-        except (KeyError, TermError):
-            raise KeyError(key) from None
+        # Text finds an atom, as it does in a dict, so that one pattern matches both kinds of map.
+        for spelling in (Atom(key), key) if type(key) is str else (key,):
+            with contextlib.suppress(KeyError, TermError):
+                return self._index[identity(spelling)]
+        raise KeyError(key)
 
     def __iter__(self) -> Iterator[Term]:
         return (key for key, _ in self.pairs)
@@ -247,4 +249,7 @@ class Map(_Printed, Mapping[Term, Term]):
     def __eq__(self, other: object) -> bool:
         from bridge.term.encoder import identity
 
-        return isinstance(other, Map | dict) and identity(self) == identity(other)
+        try:
+            return isinstance(other, Map | dict) and identity(self) == identity(other)
+        except TermError:
+            return self is other

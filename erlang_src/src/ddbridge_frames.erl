@@ -35,7 +35,11 @@ is_affordable(_) ->
 
 -spec parse(binary()) -> [frame()].
 parse(Text) ->
-    lists:reverse(lists:foldl(fun line/2, [], binary:split(Text, <<"\n">>, [global]))).
+    case lists:reverse(lists:foldl(fun line/2, [], binary:split(Text, <<"\n">>, [global]))) of
+        %% Caught while it takes in new messages, a process shows its function twice.
+        [{Function, []} | [{Function, _} | _] = Frames] -> Frames;
+        Frames -> Frames
+    end.
 
 -spec line(binary(), [frame()]) -> [frame()].
 line(<<"y(", Rest/binary>>, [{Function, Slots} | Outer] = Frames) ->

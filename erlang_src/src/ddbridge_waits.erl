@@ -20,8 +20,20 @@
 %% `none' for a process that is in no wait that we know. A reading with no frames is an unreadable one.
 -spec read(pid()) -> reading() | none.
 read(Pid) ->
+    read(Pid, 3).
+
+%% A process that is only entering or leaving a wait shows no reference. One that sleeps there and
+%% shows none has a layout that we do not know.
+-spec read(pid(), non_neg_integer()) -> reading() | none.
+read(Pid, Tries) ->
+    Asleep = info(Pid, status, exiting) =:= waiting,
     case ddbridge_frames:read(Pid) of
-        {ok, Function, Frames} -> reading(Pid, Function, Frames);
+        {ok, Function, Frames} ->
+            case reading(Pid, Function, Frames) of
+                #{frames := []} when Tries > 0 -> receive after 1 -> read(Pid, Tries - 1) end;
+                #{frames := []} when not Asleep -> none;
+                Reading -> Reading
+            end;
         too_large -> reading(Pid, info(Pid, current_function, undefined), []);
         gone -> none
     end.

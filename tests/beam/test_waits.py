@@ -1,0 +1,139 @@
+"""Every kind of wait is found, by `check` and by `attach`, and every healthy twin stays silent."""
+
+from pathlib import Path
+
+import pytest
+
+from bridge import Atom, Deadlock, Suspected
+from tests.support import eventually
+from tests.support.watching import checked, labels, watching
+
+HERE = Path(__file__).parent
+
+
+def stage(node, peer, scenes, module="scenes"):
+    """Starts scenes, and returns the cycle that each expects."""
+    names = node.rpc(module, scenes) if isinstance(scenes, str) else map(Atom, scenes)
+    code = """
+        Spell = fun('_') -> '_'; (P) -> {node(P), list_to_binary(erpc:call(node(P), erlang, pid_to_list, [P]))} end,
+        Cycle = Module:Scene(Peer),
+        [{Spell(Pid), Kind} || is_list(Cycle), {Pid, Kind} <- Cycle]
+    """
+    staged = {name: node.eval(code, Module=Atom(module), Scene=name, Peer=peer.name) for name in names}
+    node.eval("timer:sleep(200)")  # The scenes' own processes start 50 ms late, on purpose.
+    return staged
+
+
+def fits(expected, report):
+    seen = [((member.node, member.pid.encode()), member.waits) for member in report.cycle]
+    return len(seen) == len(expected) and any(
+        all(who in ("_", it) and kind == waits for (who, kind), (it, waits) in zip(expected, turned, strict=True))
+        for turned in (seen[n:] + seen[:n] for n in range(len(seen)))
+    )
+
+
+def assert_exactly(staged, reports):
+    assert {name: sum(fits(cycle, r) for r in reports) for name, cycle in staged.items()} == dict.fromkeys(staged, 1)
+    assert len(reports) == len(staged)
+
+
+def cycles(events):
+    return [event for event in events if isinstance(event, Deadlock | Suspected)]
+
+
+def assert_found_both_ways(cluster, node, staged):
+    with watching(cluster, node) as watch:
+        result = checked(cluster, node)
+        assert_exactly(staged, result.deadlocks)
+        assert cycles(result.events) == result.deadlocks
+        watch.wait_for("deadlock", len(staged))
+        assert {report.id for report in watch.of("deadlock")} == {report.id for report in result.deadlocks}
+        assert not watch.of("resolved")
+    return result
+
+
+@pytest.mark.parametrize("group", ["calls", "lifecycle", ["application_stop"], ["application_start"]], ids=str)
+def test_deadlocks_that_stand(cluster, shop, depot, group):
+    assert_found_both_ways(cluster, shop, stage(shop, depot, group))
+
+
+@pytest.mark.parametrize("group", ["calls", "lifecycle"])
+def test_deadlocks_as_they_form_with_a_sidecar_on_each_node(cluster, shop, depot, group):
+    with watching(cluster, shop, follow=False) as near, watching(cluster, depot, follow=False) as far:
+        staged = stage(shop, depot, group)
+        near.wait_for("deadlock", len(staged))
+        assert_exactly(staged, near.of("deadlock"))
+        crossing = {each.id for each in near.of("deadlock") if any(m.node == depot.name for m in each.cycle)}
+        far.wait_for("deadlock", len(crossing))
+        assert {report.id for report in far.of("deadlock")} == crossing
+
+
+def test_healthy_twins_stay_silent(cluster, shop, depot):
+    with watching(cluster, shop, probe_delay=0) as watch:
+        stage(shop, depot, "healthy")
+        for _ in range(3):
+            result = checked(cluster, shop)
+            assert [event.event for event in result.events if event.event != "stalled"] == []
+            assert result.complete
+        shop.eval("puppet:ring([puppet:start(a), puppet:start(b)])")  # Shows that the watcher was looking.
+        assert labels(watch.wait_for("deadlock")) == {"a", "b"}
+        assert [event.event for event in watch.events] == ["attached", "deadlock"]
+
+
+def test_a_cycle_that_another_process_could_break_is_only_suspected(cluster, shop, depot):
+    staged = stage(shop, depot, "unprovable")
+    result = checked(cluster, shop)
+    assert not result.deadlocks
+    assert_exactly(staged, cycles(result.events))
+    assert all("deferred" in report.reason for report in cycles(result.events))
+
+
+def test_a_suspicion_is_resolved_when_the_deferred_reply_comes(cluster, shop):
+    with watching(cluster, shop) as watch:
+        shop.eval("""
+            {A, B, Me} = {puppet:start(a), puppet:start(b), self()},
+            Defer = fun(From, State) -> Me ! From, puppet:tell(self(), scenes:ask(A)), {noreply, State} end,
+            puppet:tell(A, fun() -> gen_server:call(B, {return, Defer}, infinity) end)""")
+        suspicion = watch.wait_for("suspected")
+        shop.eval("receive From -> gen_server:reply(From, ok) end")
+        assert watch.wait_for("resolved").id == suspicion.id
+        assert not watch.of("deadlock")
+
+
+def test_a_stack_too_large_to_read_gives_a_suspicion_and_a_warning(cluster, shop):
+    shop.eval("""
+        {A, B} = {puppet:start(a, #{rows => lists:seq(1, 200000)}), puppet:start(b)},
+        Deep = fun Down(0) -> puppet:do(B, scenes:ask(A)); Down(N) -> [N | Down(N - 1)] end,
+        puppet:tell(A, fun() -> Deep(5000) end), timer:sleep(200)""")
+    result = checked(cluster, shop)
+    assert [event.event for event in result.events][:2] == ["suspected", "warning"]
+    assert labels(result.events[0]) == {"a", "b"}
+
+
+def test_elixir(with_elixir, cluster):
+    node = cluster.beam("ex", sources=[HERE.parent / "support", HERE / "scenes.ex"], watch=False)
+    stage(node, node, "healthy", "Elixir.Scenes")
+    result = assert_found_both_ways(cluster, node, stage(node, node, "stuck", "Elixir.Scenes"))
+    members = [member for report in result.deadlocks for member in report.cycle]
+    agent = next(member for member in members if member.label == "Scenes.Counter")
+    assert agent.language == "elixir"
+    assert {member.timeout_ms for member in members if member.waits == "task"} == {600_000, None}
+    assert any(frame.startswith("Scenes.Server.handle_cast/2 (scenes.ex:") for m in members for frame in m.stack)
+
+
+def test_timeouts_of_other_waits_are_reported(cluster, shop, depot):
+    stage(shop, depot, ["static_shutdown", "dynamic_shutdown", "timed_local_erpc", "wait_response", "multicall"])
+    firsts = [report.first_timeout for report in checked(cluster, shop).deadlocks]
+    assert {member.waits for member in firsts} == {"shutdown", "shutdown_all", "rpc", "response", "multi_rpc"}
+    assert all(590_000 < member.timeout_ms <= 600_000 for member in firsts)
+
+
+def test_long_chains_are_shown_by_where_they_end(cluster, shop):
+    shop.eval("""
+        Pool = puppet:start(db_pool),
+        puppet:tell(Pool, fun() -> {ok, Socket} = gen_tcp:listen(0, [{ip, loopback}]), gen_tcp:accept(Socket) end),
+        [spawn(fun() -> puppet:through([puppet:start(), db_pool], infinity) end) || _ <- lists:seq(1, 206)]""")
+    eventually(lambda: shop.eval("process_info(whereis(db_pool), message_queue_len)")[1] == 206)
+    (stall,) = checked(cluster, shop).events
+    assert (stall.event, stall.end.name, len(stall.blocked)) == ("stalled", "db_pool", 412)
+    assert stall.end.stack[0].startswith("prim_inet:accept")

@@ -33,7 +33,7 @@ class Rig:
     async def stranger(self, port):
         """A socket that has proved nothing."""
         peer = Peer(*await asyncio.open_connection(LOOPBACK, port))
-        self.exits.callback(peer.writer.transport.abort)
+        self.exits.callback(lambda: peer.writer.transport.abort())  # This also keeps the writer from closing itself.
         return peer
 
     async def peer(self, port, name="peer"):

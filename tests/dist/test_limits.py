@@ -1,6 +1,7 @@
 """What a peer can cost: malformed frames, each limit, and back-pressure. Other connections carry on."""
 
 import asyncio
+import errno
 import os
 import sys
 import zlib
@@ -211,6 +212,20 @@ async def test_idle_strangers_make_way_for_a_real_peer(rig, loop_factory):
     await asyncio.gather(*(stranger.dropped() for stranger in strangers[:16]))
     assert len(router(node).mesh._listener.unproved) == 4
     assert await (await rig.node("late")).ping(node.name) and await carries_on()
+
+
+@rigged
+async def test_accepting_goes_on_after_file_descriptors_ran_out(rig, monkeypatch, caplog):
+    def exhausted(_):
+        raise OSError(errno.EMFILE, os.strerror(errno.EMFILE))
+
+    monkeypatch.setattr("bridge.dist.listener._REST_SECONDS", 0.01)
+    node = await rig.node()
+    with monkeypatch.context() as patch:
+        patch.setattr("socket.socket.accept", exhausted)
+        joining = asyncio.ensure_future(rig.peer(port_of(node)))
+        await until(lambda: "cannot accept a connection" in caplog.text)
+    assert [(await joining).pid.node] == node.nodes
 
 
 @rigged

@@ -208,3 +208,15 @@ def test_an_erlang_supervisor_restarts_and_stops_a_python_child(pair):
     assert beam.eval("lists:keyfind(child, 1, supervisor:which_children(S))", S=supervisor)[1] == second
     assert beam.eval("supervisor:terminate_child(S, child)", S=supervisor) == "ok"
     assert python.node.whereis("child") is None
+
+
+def test_an_rpc_from_a_callback_is_a_wait_for_the_process_that_runs_it(pair):
+    class Asking(GenServer):
+        async def handle_cast(self, request):
+            await self.node.rpc(beam.name, "puppet", "hang", timeout=None)
+
+    beam, python = pair
+    pid = python.start(Asking())
+    python.cast(pid, 1)
+    [wait] = eventually(lambda: python.node._detector.monitors.waits_of(pid))
+    assert beam.eval("process_info(P, monitored_by)", P=wait.target) == ("monitored_by", [pid])

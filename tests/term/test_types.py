@@ -1,6 +1,7 @@
 """Terms as a program meets them: matching, comparing, looking up and printing."""
 
 import copy
+import doctest
 import pickle
 
 import pytest
@@ -89,3 +90,8 @@ def test_printing_stops_at_its_limit():
     assert format_term(b"a" * 10**6, 6) == '<<"aaa...'
     assert format_term([1, 2], 5) == "[1,2]"
     assert (repr(Atom("A")), str(Atom("A"))) == ("'A'", "A")
+
+
+def test_the_examples_in_the_reference_hold(request):
+    results = doctest.testfile(str(request.config.rootpath / "docs/terms.md"), module_relative=False, encoding="utf-8")
+    assert results.attempted and not results.failed

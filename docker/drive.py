@@ -1,0 +1,127 @@
+"""Drives the shop into its deadlock, and judges what the monitors report.
+
+The status is 0 if exactly what was expected was reported, 1 if not, and 2 if the shop could not be driven.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+
+from bridge import Atom, BridgeError, CallTimeout, Deadlock, Event, Exit, Node, check
+from bridge.cli import running
+from bridge.report.saved import read_events
+from bridge.report.text import plain_text
+from bridge.term import Term
+
+EXPECTED = [
+    ("Orders", "orders@orders", "elixir"),
+    ("stock", "stock@stock", "erlang"),
+    ("pricing", "pricing@pricing", "python"),
+    ("loyalty", "loyalty@loyalty", "python"),
+]
+NODES = [node for _, node, _ in EXPECTED]
+REPORTS = {"orders-monitor": Path("/reports/orders.jsonl"), "stock-monitor": Path("/reports/stock.jsonl")}
+CUSTOMERS = [b"ada", b"grace", b"joe", b"robert", b"mike"]
+PATIENCE_SECONDS = 30.0
+
+
+class Monitors:
+    """The deadlocks that each monitor reports from now on."""
+
+    def __init__(self) -> None:
+        self._earlier = {name: len(self._read(path)) for name, path in REPORTS.items()}
+
+    def reports(self) -> dict[str, list[Event]]:
+        return {name: self._read(path)[self._earlier[name] :] for name, path in REPORTS.items()}
+
+    async def wait_for_all(self) -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(PATIENCE_SECONDS):
+                while not all(self.reports().values()):
+                    await asyncio.sleep(0.05)
+
+    @staticmethod
+    def _read(path: Path) -> list[Event]:
+        return read_events(path)[0] if path.exists() else []
+
+
+def is_expected(event: Event) -> bool:
+    if not isinstance(event, Deadlock):
+        return False
+    cycle = [(member.label, member.node, member.language) for member in event.cycle]
+    return any(cycle[n:] + cycle[:n] == EXPECTED for n in range(len(cycle)))
+
+
+def faults(seen: dict[str, list[Event]], *, deadlock: bool) -> list[str]:
+    """How the reports of each observer differ from the one deadlock, or from none."""
+    found = []
+    for observer, events in seen.items():
+        wrong = [event for event in events if not (deadlock and is_expected(event))]
+        found += [f"{observer} reported what was not expected:\n{plain_text(event)}" for event in wrong]
+        if deadlock and (count := len(events) - len(wrong)) != 1:
+            found.append(f"{observer} reported the expected cycle {count} times")
+    if len({event.id for events in seen.values() for event in events if isinstance(event, Deadlock)}) > 1:
+        found.append("the reports do not have the same id")
+    return found
+
+
+async def order(node: Node, customer: bytes, item: str, timeout: float | None = PATIENCE_SECONDS) -> Term:
+    return await node.rpc("orders@orders", "Elixir.Orders", "place", [customer, Atom(item), 1], timeout)
+
+
+async def trade(node: Node, customers: Sequence[bytes]) -> None:
+    """Makes every call that the deadlock consists of, but never all at once."""
+    try:
+        prices = {}
+        for customer in customers:
+            basket = (Atom("quote"), customer, Atom("tea"), 1)
+            prices[customer] = await node.call(("pricing", "pricing@pricing"), basket, PATIENCE_SECONDS)
+        buyers = [*customers] * 10
+        paid = await asyncio.gather(*(order(node, customer, "tea") for customer in buyers))
+    except CallTimeout:
+        raise BridgeError("the shop does not answer; if an earlier run deadlocked it, restart `orders`") from None
+    except Exit as error:
+        raise BridgeError(f"the shop failed: {error}") from None
+    for customer, price in zip(buyers, paid, strict=True):
+        if price != prices[customer] or price[0] != "ok":
+            raise BridgeError(f"{customer.decode()} was quoted {prices[customer]}, and the order gave {price}")
+    print(f"{len(customers)} customers looked at their baskets and placed {len(paid)} orders. All were served.")
+
+
+async def drive(*, deadlock: bool) -> int:
+    monitors, host = Monitors(), socket.gethostname()
+    async with Node(f"customers@{host}") as node:
+        await trade(node, CUSTOMERS)
+        if deadlock:
+            print("A new customer buys a teapot with one click, without a look at the basket.\n")
+            purchase = asyncio.create_task(order(node, f"visitor-{host}".encode(), "teapot", None))
+            await monitors.wait_for_all()
+            purchase.cancel()
+            await asyncio.gather(purchase, return_exceptions=True)
+    # Taken before `check` joins in, which sees every node and would tell the monitors what they had missed.
+    unaided = monitors.reports()
+    for event in next(iter(unaided.values())):
+        print(plain_text(event))
+    standing = await check(NODES)
+    seen = {**monitors.reports(), "ddbridge check": [*standing.events]}
+    if problems := faults(unaided, deadlock=deadlock) or faults(seen, deadlock=deadlock):
+        print(*(f"FAILED: {problem}" for problem in problems), sep="\n")
+        return 1
+    print(f"OK: {', '.join(seen)} each found {'exactly the expected cycle' if deadlock else 'no deadlock'}.")
+    return 0
+
+
+@click.command(help=__doc__)
+@click.option("--healthy", is_flag=True, help="Leave out the order that deadlocks, and expect no report.")
+def main(healthy: bool) -> None:
+    running.run(drive(deadlock=not healthy))
+
+
+if __name__ == "__main__":
+    main()

@@ -80,9 +80,6 @@ class Post:
         if self.link:
             self._detector.sites[self.node] = self.link
             self._tracker.update(self.last, whole=True)
-            for pid, lock in list(self._detector.monitors.locks.items()):
-                if any(wait.target_node == self.node for wait in lock.waits):
-                    self._detector.monitors.renew(pid)
 
     async def keep(self, on_poll: Callable[[], None]) -> None:
         """Runs until cancelled."""

@@ -121,6 +121,13 @@ why({error, {noconnection, {_, Node}}}) -> {nodedown, Node};
 why({error, {noconnection, Pid}}) -> {nodedown, node(Pid)};
 why({error, {Reason, _}}) -> Reason.
 
+%% gen_server tells the hook of the replies that a callback returns, but not of these.
+-spec reply(from(), term()) -> ok.
+reply(From, Reply) ->
+    ok = gen_server:reply(From, Reply),
+    _ = is_attached() andalso tap(gate, [{out, Reply, From, none}]),
+    ok.
+
 -spec is_attached() -> boolean().
 is_attached() ->
     erlang:whereis(ddbridge_proxy) =/= undefined.
@@ -154,8 +161,6 @@ stop(Server) -> gen_server:stop(Server).
 stop(Server, Reason, Timeout) -> gen_server:stop(Server, Reason, Timeout).
 -spec cast(server(), term()) -> ok.
 cast(Server, Request) -> gen_server:cast(Server, Request).
--spec reply(from(), term()) -> ok.
-reply(From, Reply) -> gen_server:reply(From, Reply).
 -spec abcast(atom(), term()) -> abcast.
 abcast(Name, Request) -> gen_server:abcast(Name, Request).
 -spec abcast([node()], atom(), term()) -> abcast.

@@ -98,7 +98,7 @@ request({proxy, _, _} = Request, From, #agent{proxy = none} = Agent) ->
     request(Request, From, Agent#agent{proxy = ddbridge_proxy:start_link()});
 request({proxy, _, _} = Request, From, #agent{proxy = Proxy} = Agent) ->
     help(From, fun() -> ddbridge_proxy:request(Proxy, Request) end, Agent);
-request(_, From, #agent{helpers = Helpers} = Agent) when map_size(Helpers) >= 256 ->
+request(_, From, #agent{helpers = Helpers} = Agent) when map_size(Helpers) >= 128 ->
     _ = erlang:send(element(1, From), {element(2, From), {error, busy}}, [noconnect, nosuspend]),
     Agent;
 request(Request, From, Agent) ->
@@ -126,7 +126,7 @@ adjust_sweep(#agent{watchers = Watchers, sweeper = Sweeper} = Agent) ->
     case lists:keymember(true, #watcher.paced, maps:values(Watchers)) of
         true when Sweeper =:= none ->
             Me = self(),
-            Agent#agent{sweeper = spawn_opt(ddbridge_sweep, run, [Me], [link | ddbridge_guest:capped(512)])};
+            Agent#agent{sweeper = spawn_opt(ddbridge_sweep, run, [Me], [link | ddbridge_guest:capped(256)])};
         false when Sweeper =/= none ->
             exit(Sweeper, shutdown),
             Agent#agent{sweeper = none, waits = #{}, summary = #{}};
@@ -166,7 +166,7 @@ answer(From, Answer, Agent) ->
 -spec help(gen_server:from(), fun(() -> term()), #agent{}) -> #agent{}.
 help(From, Work, Agent) ->
     Quietly = fun() -> reply(From, try Work() catch Class:Reason -> {error, {Class, without_data(Reason)}} end) end,
-    Agent#agent{helpers = (Agent#agent.helpers)#{spawn_opt(Quietly, [link | ddbridge_guest:capped(512)]) => From}}.
+    Agent#agent{helpers = (Agent#agent.helpers)#{spawn_opt(Quietly, [link | ddbridge_guest:capped(256)]) => From}}.
 
 %% An error may hold a piece of some process's state, which must not leave the node.
 -spec without_data(term()) -> term().

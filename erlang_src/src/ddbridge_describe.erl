@@ -97,7 +97,7 @@ global_name(Pid) ->
 %% The behaviour's callback module, or else where the process began.
 -spec callback_module(pid()) -> module() | undefined.
 callback_module(Pid) ->
-    callback_module(Pid, []).
+    callback_module(Pid, ddbridge_waits:info(Pid, current_stacktrace, [])).
 
 -spec callback_module(pid(), [tuple()]) -> module() | undefined.
 callback_module(Pid, Stack) ->
@@ -118,7 +118,7 @@ dictionary(Pid, Key) ->
         undefined -> undefined
     catch
         error:badarg ->
-            Small = ddbridge_waits:info(Pid, memory, 0) =< 128 * 1024 * 1024,
+            Small = ddbridge_waits:info(Pid, memory, 0) =< 32 * 1024 * 1024,
             proplists:get_value(Key, if Small -> ddbridge_waits:info(Pid, dictionary, []); true -> [] end)
     end.
 

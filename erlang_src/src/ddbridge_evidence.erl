@@ -154,14 +154,14 @@ from(Text) ->
 %% Digests a copy of a mailbox, in a process that ends at once and has a heap limit.
 -spec mailbox(pid(), fun(([term()]) -> Result)) -> Result | unreadable.
 mailbox(Pid, Digest) ->
-    Small = ddbridge_waits:info(Pid, memory, 0) =< 128 * 1024 * 1024,
+    Small = ddbridge_waits:info(Pid, memory, 0) =< 64 * 1024 * 1024,
     case ddbridge_waits:info(Pid, message_queue_len, 0) of
         0 ->
             Digest([]);
         _ when Small ->
             {Me, Tag} = {self(), make_ref()},
             Copy = fun() -> Me ! {Tag, Digest(ddbridge_waits:info(Pid, messages, []))} end,
-            {_, Ref} = spawn_opt(Copy, [monitor | ddbridge_guest:capped(512)]),
+            {_, Ref} = spawn_opt(Copy, [monitor | ddbridge_guest:capped(256)]),
             receive {'DOWN', Ref, process, _, _} -> ok end,
             receive {Tag, Result} -> Result after 0 -> unreadable end;
         _ ->

@@ -5,7 +5,7 @@
 %%   {{stalled, Monitor}}           that monitor did not answer in time, so messages go past it
 %%   {{server, Relay}, Server}      and the reverse, {{relays, Server}, [{Relay, Name}]}
 -module(ddbridge_proxy).
--export([start_link/0, request/2, relays_of/1, server_behind/1]).
+-export([start_link/0, request/2, relays_of/1, server_behind/1, behaviour/1]).
 
 -record(proxy, {
     monitors = [] :: [pid()],
@@ -66,7 +66,7 @@ handle({'DOWN', _, process, Monitor, _}, Proxy) ->
 handle({'EXIT', Relay, Reason}, #proxy{relays = Relays} = Proxy) when is_map_key(Relay, Relays) ->
     {Name, Server} = map_get(Relay, Relays),
     %% Whoever kills the process behind a name means the server. If the relay failed, the server gets its name back.
-    _ = if Reason =:= killed -> exit(Server, kill); true -> catch register(Name, Server) end,
+    _ = if Reason =:= killed -> exit(Server, kill); Reason =:= normal -> ok; true -> catch register(Name, Server) end,
     true = ets:delete(ddbridge, {server, Relay}),
     note_relays(Server, lists:keydelete(Relay, 1, relays_of(Server))),
     _ = [ddbridge_tap:send(Monitor, {unproxied, Server, Relay}) || Monitor <- Proxy#proxy.monitors],
@@ -115,18 +115,32 @@ refusal(Name) ->
     case ddbridge_evidence:find({Name, node()}) of
         Pid when is_pid(Pid) ->
             Module = ddbridge_describe:callback_module(Pid),
-            Core = [{ok, kernel}, {ok, stdlib}],
-            Otp = lists:member(Module, erlang:pre_loaded()) orelse lists:member(application:get_application(Module), Core),
-            Started = ddbridge_describe:dictionary(Pid, '$initial_call'),
-            Serves = erlang:function_exported(Module, handle_call, 3) orelse is_in(Pid, [loop, handle_msg]),
-            if
-                element(1, Started) =:= supervisor -> supervisor;
-                Otp, Started =/= undefined; Otp, Module =/= erlang, Module =/= erl_eval -> otp;
-                Started =:= undefined; not Serves -> not_gen_server;
-                true -> none
+            Core =
+                lists:member(Module, erlang:pre_loaded()) orelse
+                    lists:member(application:get_application(Module), [{ok, kernel}, {ok, stdlib}]),
+            case behaviour(Pid) of
+                supervisor -> supervisor;
+                _ when Core, Module =/= erl_eval -> otp;
+                gen_server -> none;
+                other -> not_gen_server
             end;
         _ ->
             unknown
+    end.
+
+-spec behaviour(pid()) -> supervisor | gen_server | other.
+behaviour(Pid) ->
+    case ddbridge_describe:dictionary(Pid, '$initial_call') of
+        {supervisor, _, _} ->
+            supervisor;
+        {Module, Function, _} ->
+            Callbacks = Function =:= init andalso erlang:function_exported(Module, handle_call, 3),
+            case Callbacks orelse is_in(Pid, [loop, handle_msg]) of
+                true -> gen_server;
+                false -> other
+            end;
+        _ ->
+            other
     end.
 
 -spec is_in(pid(), [atom()]) -> boolean().

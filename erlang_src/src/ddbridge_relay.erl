@@ -205,24 +205,23 @@ linger(#relay{keeper = Keeper} = Relay) ->
 
 %%% Hooks
 
+%% A linked parent that is a gen_server and traps exits may restart its child as a supervisor does.
 -spec supervisors(pid()) -> [pid()].
 supervisors(Pid) ->
-    case ddbridge_waits:info(Pid, parent, undefined) of
-        Parent when is_pid(Parent), node(Parent) =:= node() ->
-            case ddbridge_describe:dictionary(Parent, '$initial_call') of
-                {supervisor, _, _} -> [Parent | supervisors(Parent)];
-                _ -> []
-            end;
-        _ ->
-            []
-    end.
+    Parent = ddbridge_waits:info(Pid, parent, undefined),
+    Supervises =
+        is_pid(Parent) andalso node(Parent) =:= node() andalso
+            ddbridge_waits:info(Parent, trap_exit, false) andalso
+            lists:member(Parent, ddbridge_waits:info(Pid, links, [])) andalso
+            ddbridge_proxy:behaviour(Parent) =/= other,
+    [Each || Supervises, Each <- [Parent | supervisors(Parent)]].
 
 %% An idle supervisor has installed its guard, and is not between that guard and a restart.
 -spec is_idle(pid()) -> boolean().
 is_idle(Supervisor) ->
     Idle = fun() ->
         case process_info(Supervisor, [current_function, message_queue_len]) of
-            [{_, {gen_server, Function, _}}, {_, 0}] -> Function =:= loop orelse Function =:= loop_hibernate;
+            [{_, {gen_server, Function, _}}, {_, 0}] -> lists:prefix("loop", atom_to_list(Function));
             [{_, {erlang, hibernate, _}}, {_, 0}] -> true;
             Other -> Other =:= undefined
         end
@@ -246,8 +245,9 @@ uninstall(#relay{server = Server, supervisors = Supervisors} = Relay) ->
 
 %% sys:install/2 without the wait, since the process may be stuck. Its answer goes to a closed alias.
 -dialyzer({no_improper_lists, debug/2}).
--spec debug(pid(), term()) -> term().
+-spec debug(pid(), term()) -> ok.
 debug(Pid, Command) ->
     Closed = alias(),
     true = unalias(Closed),
-    Pid ! {system, {self(), [alias | Closed]}, {debug, Command}}.
+    Pid ! {system, {self(), [alias | Closed]}, {debug, Command}},
+    ok.

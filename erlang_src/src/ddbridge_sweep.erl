@@ -82,7 +82,10 @@ forget(Known) ->
 %% The number of processes, those that were in one wait function at two looks, and the time that took.
 -spec find(pace(), suspects(), pos_integer()) -> {non_neg_integer(), suspects(), non_neg_integer()}.
 find(Pace, Known, Moment) ->
+    Began = now_us(),
     All = processes(),
+    %% That walks the whole process table, however empty it is.
+    Listing = pause(Pace, Began, erlang:system_info(process_limit) div 200 + length(All) div 2),
     Note = fun(Pid, Found) ->
         case is_waiting(Pid) of
             true when is_map_key(Pid, Known) -> Found#{Pid => map_get(Pid, Known)};
@@ -90,7 +93,7 @@ find(Pace, Known, Moment) ->
             false -> Found
         end
     end,
-    {Seen, Scanning} = sliced(Note, #{}, All, Pace, 0),
+    {Seen, Scanning} = sliced(Note, #{}, All, Pace, Listing),
     receive after if map_size(Seen) > 0 -> Moment; true -> 0 end -> ok end,
     {Suspects, Looking} = sliced(fun second_look/2, Seen, maps:keys(Seen), Pace, 0),
     {length(All), Suspects, Scanning + Looking}.
@@ -102,10 +105,14 @@ sliced(_, Acc, [], _, Spent) ->
 sliced(Fun, Acc, Pids, Pace, Spent) ->
     Began = now_us(),
     {Acc1, Rest, Left} = slice(Fun, Acc, Pids, 1000),
-    %% On a busy node most of the time that passes is spent in the run queue, and is not ours.
-    Cost = min(now_us() - Began, 6 * (1000 - Left)),
-    receive after if Pace =:= paced -> Cost * scan_share() div 1000; true -> 0 end -> ok end,
-    sliced(Fun, Acc1, Rest, Pace, Spent + Cost).
+    sliced(Fun, Acc1, Rest, Pace, Spent + pause(Pace, Began, 6 * (1000 - Left))).
+
+%% Rests in proportion to the work since Began, and returns its cost. On a busy node most of the time
+%% that passes is spent in the run queue and is not ours, so it counts up to Most microseconds.
+-spec pause(pace(), integer(), non_neg_integer()) -> non_neg_integer().
+pause(Pace, Began, Most) ->
+    Cost = min(now_us() - Began, Most),
+    receive after if Pace =:= paced -> Cost * scan_share() div 1000; true -> 0 end -> Cost end.
 
 -spec slice(fun((pid(), suspects()) -> suspects()), suspects(), [pid()], non_neg_integer()) ->
     {suspects(), [pid()], non_neg_integer()}.

@@ -1,4 +1,4 @@
-%% `-compile({parse_transform, ddbridge_transform}).' makes a module start and call its gen_servers
+%% `-compile({parse_transform, ddbridge_transform}).' makes a module start, call and answer for its gen_servers
 %% through module ddbridge. gen_server's other functions need no stand-in, and are left alone.
 -module(ddbridge_transform).
 -export([parse_transform/2]).
@@ -39,4 +39,4 @@ module_for(Name, Module) ->
 
 -spec is_replaced(atom()) -> boolean().
 is_replaced(Name) ->
-    lists:member(Name, [start, start_link, start_monitor, enter_loop, call]).
+    lists:member(Name, [start, start_link, start_monitor, enter_loop, call, reply]).

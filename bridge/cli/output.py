@@ -28,7 +28,11 @@ class Output:
     def console(self) -> Console:
         from rich.console import Console
 
-        console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+        class Plain(Console):
+            def on_broken_pipe(self) -> None:
+                raise BrokenPipeError  # rich would exit with 1, which means a deadlock here.
+
+        console = Plain(highlight=False, markup=False, emoji=False, soft_wrap=True)
         if reconfigure := getattr(console.file, "reconfigure", None):
             reconfigure(errors="backslashreplace")  # A name must not fail a terminal that is not UTF-8.
         return console

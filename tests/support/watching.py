@@ -3,7 +3,8 @@
 import asyncio
 import contextlib
 
-from bridge import Deadlock, Watcher, check
+from bridge import Atom, Watcher, check
+from bridge.beam.bytecode import agent_sources
 from bridge.testing.background import Background
 from tests.support import eventually
 
@@ -17,9 +18,6 @@ TRACES = """
 
 
 def traces(node):
-    from bridge import Atom
-    from bridge.beam.bytecode import agent_sources
-
     return node.eval(TRACES, Modules=[Atom(path.stem) for path in agent_sources()])
 
 
@@ -53,5 +51,5 @@ def watching(cluster, *nodes, **options):
             background.run(watch.watcher.__aexit__())
 
 
-def labels(event: Deadlock):
+def labels(event):
     return {member.label for member in event.cycle}

@@ -1,0 +1,101 @@
+"""`ddbridge check`: its statuses, its two formats, and the one line that it fails with."""
+
+import socket
+
+import pytest
+
+from tests.support.commands import cycle_names, ddbridge, events_of
+
+pytestmark = pytest.mark.ddbridge(watch=False)
+RING = "puppet:ring([puppet:start(orders), puppet:start(stock)]), timer:sleep(20)"
+
+
+def assert_refused(done, cause):
+    assert done.returncode == 2
+    (line,) = done.stderr.splitlines()
+    assert line.startswith("ddbridge: ")
+    assert cause in line
+
+
+def test_a_healthy_node(ddbridge_cluster, beam_node):
+    done = ddbridge(ddbridge_cluster, "check", beam_node.name)
+    assert (done.returncode, done.stdout, done.stderr) == (0, f"No deadlock on {beam_node.name}.\n", "")
+    assert ddbridge(ddbridge_cluster, "check", beam_node.name, "--format", "json").stdout == ""
+
+
+def test_a_deadlock_as_text_json_and_a_page(ddbridge_cluster, beam_node, tmp_path):
+    beam_node.eval(RING)
+    text = ddbridge(ddbridge_cluster, "check", beam_node.name, "--report", tmp_path / "hang.html")
+    assert text.returncode == 1
+    for part in ("DEADLOCK: orders -> stock -> orders", "(Erlang, puppet)", "(puppet.erl:", "Stuck behind the cycle"):
+        assert part in text.stdout
+    assert "orders" in (tmp_path / "hang.html").read_text()
+
+    as_json = ddbridge(ddbridge_cluster, "check", beam_node.name, "--format", "json")
+    (event,) = events_of(as_json)
+    assert (as_json.returncode, cycle_names(event), len(event["blocked"])) == (1, {"orders", "stock"}, 1)
+    assert event["cycle"][0]["pid"].encode() == beam_node.eval("list_to_binary(pid_to_list(whereis(orders)))")
+
+    (tmp_path / "events.jsonl").write_text("{broken\n" + as_json.stdout)
+    saved = ddbridge(None, "report", tmp_path / "events.jsonl")
+    assert (saved.returncode, "line 1" in saved.stderr) == (0, True)
+    assert event["id"] in (tmp_path / "events.html").read_text()
+
+
+def test_long_waits_leave_the_status_at_zero(ddbridge_cluster, beam_node):
+    beam_node.eval("puppet:start(db_pool), [spawn(puppet, do, [db_pool, fun puppet:hang/0]) || _ <- [1, 2, 3]]")
+    done = ddbridge(ddbridge_cluster, "check", beam_node.name)
+    assert done.returncode == 0
+    assert "3 processes wait on db_pool, which is in puppet:hang/0" in done.stdout
+
+
+def test_names_stay_text(ddbridge_cluster, beam_node):
+    beam_node.eval(r"""puppet:ring([puppet:start('\e[2J[red]\nx'), puppet:start('\x{1F600}')]), timer:sleep(20)""")
+    done = ddbridge(ddbridge_cluster, "check", beam_node.name, env={"PYTHONIOENCODING": "ascii"})
+    assert done.returncode == 1
+    assert r"\x1b[2J[red]\nx -> \U0001f600" in done.stdout
+
+
+def test_failures_name_their_cause_and_never_the_cookie(ddbridge_cluster, beam_node, tmp_path):
+    cluster, name = ddbridge_cluster, beam_node.name
+    with socket.create_server(("127.0.0.1", 0)) as unused:
+        closed_port = str(unused.getsockname()[1])
+    no_cookie = {"DDBRIDGE_COOKIE": "", "RELEASE_COOKIE": "", "HOME": str(tmp_path), "XDG_CONFIG_HOME": ""}
+    for arguments, env, cause in [
+        ([name, "--cookie", "not-the-cookie"], {}, "the cookie is probably wrong"),
+        (["ghost@127.0.0.1"], {}, "no node named ghost"),
+        ([name], {"ERL_EPMD_PORT": closed_port}, "no EPMD answers"),
+        ([name, "--port", closed_port], {}, "distribution port"),
+        (["beam@localhost"], {}, f"calls itself {name}; use that name (it runs with long names"),
+        (["a@b@c"], {}, "no node name"),
+        ([name], no_cookie, "no cookie found"),
+        ([name, "--cookie-file", tmp_path / "none"], {}, "cannot read the cookie file"),
+        ([name, "--tls-ca", "ca.pem"], {}, "TLS needs both"),
+        ([name, "--report", tmp_path / "none/page.html"], {}, "page.html"),
+    ]:
+        done = ddbridge(cluster, "check", *arguments, env=env)
+        assert_refused(done, cause)
+        assert done.stdout == ""
+        assert cluster.cookie not in done.stderr
+        assert "not-the-cookie" not in done.stderr
+
+
+def test_a_node_that_cannot_be_inspected_is_never_called_healthy(ddbridge_cluster, beam_node):
+    assert_refused(ddbridge(ddbridge_cluster, "check", beam_node.name, "ghost@127.0.0.1"), "no node named ghost")
+    beam_node.freeze()
+    assert_refused(ddbridge(ddbridge_cluster, "check", beam_node.name, "--timeout", "1"), "no verdict within 1 s")
+    beam_node.thaw()
+    beam_node.eval(RING)
+    done = ddbridge(ddbridge_cluster, "check", beam_node.name, "ghost@127.0.0.1", "--format", "json")
+    assert (done.returncode, [event["event"] for event in events_of(done)]) == (1, ["deadlock", "uninspected"])
+
+
+def test_short_names_a_cookie_file_and_a_port_without_epmd(ddbridge_cluster, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as unused:
+        port = str(unused.getsockname()[1])
+    limits = ["-kernel", "inet_dist_listen_min", port, "-kernel", "inet_dist_listen_max", port]
+    node = ddbridge_cluster.beam("short@localhost", args=limits)
+    node.eval(RING)
+    (tmp_path / "cookie").write_text(ddbridge_cluster.cookie + "\r\n")
+    arguments = ["check", node.name, "--port", port, "--cookie-file", tmp_path / "cookie"]
+    assert ddbridge(ddbridge_cluster, *arguments, env={"ERL_EPMD_PORT": "1", "DDBRIDGE_COOKIE": "x"}).returncode == 1

@@ -1,0 +1,76 @@
+"""What watching costs a node, and how soon it reports."""
+
+import time
+
+from bridge import Atom
+from tests.benchmarks import cpu_seconds, new_cluster, show
+from tests.support import eventually
+from tests.support.commands import attached, ddbridge, events_of
+from tests.support.watching import traces
+
+NESTED = (Atom("hop"), [Atom("b")], Atom("infinity"))
+
+
+def main():
+    for part in (overhead, latency, large_check):
+        with new_cluster() as cluster:
+            part(cluster)
+
+
+def overhead(cluster):
+    nodes = [cluster.beam("one"), cluster.beam("two")]
+    for node in nodes:
+        node.eval("traffic:idle_servers(11000), puppet:start(a), puppet:start(b)")
+    ratios, idle = [], {"watched": [], "unwatched": []}
+    for watched, unwatched in (nodes, nodes[::-1]):  # Each takes both parts, since no two nodes are equally fast.
+        with attached(cluster, watched.name):
+            for _ in range(6):
+                rates = [node.rpc("traffic", "rate", 4, Atom("a"), NESTED, 1500) for node in (watched, unwatched)]
+                ratios.append(rates[0] / rates[1])
+            before = [cpu_seconds(node.os_pid) for node in (watched, unwatched)]
+            time.sleep(10)
+            for role, node, start in zip(idle, (watched, unwatched), before, strict=True):
+                idle[role].append((cpu_seconds(node.os_pid) - start) / 10)
+        eventually(lambda node=watched: not traces(node))
+    show("11,000 servers: nested calls a second, watched / unwatched", ratios)
+    for role, shares in idle.items():
+        show(f"11,000 servers: idle CPU of the {role} node", shares, "{:.1%}")
+
+
+def latency(cluster):
+    node = cluster.beam()
+    for servers in (0, 11_000):
+        node.rpc("traffic", "idle_servers", servers)
+        with attached(cluster, node.name) as command:
+            took = []
+            for round_ in range(10):
+                time.sleep(0.037 * round_)  # At another point of the sweep each time.
+                began = time.monotonic()
+                node.eval("puppet:ring([puppet:start(), puppet:start()])")
+                command.next("deadlock")
+                took.append(time.monotonic() - began)
+        show(f"seconds from deadlock to report, with {servers:,} idle servers", took)
+
+
+def large_check(cluster):
+    def measure(what, status):
+        took, spent = [], []
+        for _ in range(3):
+            began, cpu = time.monotonic(), cpu_seconds(node.os_pid)
+            done = ddbridge(cluster, "check", node.name, "--format", "json")
+            took.append(time.monotonic() - began)
+            assert done.returncode == status, done.stderr
+            eventually(lambda: time.sleep(0.2) or node.rpc("ets", "whereis", Atom("ddbridge")) is None, 60)
+            spent.append(cpu_seconds(node.os_pid) - cpu)
+        show(f"seconds for check on 100,000 processes, {what}", took)
+        show("  the node's CPU seconds, unloading included", spent)
+        return events_of(done)
+
+    node = cluster.beam()
+    node.rpc("traffic", "idle_servers", 100_000)
+    measure("healthy", 0)
+    node.restart()
+    node.eval("traffic:idle_servers(90000), puppet:ring([puppet:start(a), puppet:start(b)]), timer:sleep(50)")
+    node.rpc("traffic", "crowd", 10_000, Atom("a"))
+    (deadlock,) = measure("10,000 stuck behind a cycle", 1)
+    assert len(deadlock["blocked"]) == 10_001

@@ -73,7 +73,7 @@ hooked(Options) ->
 
 -spec hook(none, term(), term()) -> none.
 hook(none, Event, _) ->
-    _ = is_attached() andalso begin put('$ddbridge', proxied), tap(gate, [Event]) end,
+    _ = is_attached() andalso begin put('$ddbridge', proxied), tap({event, Event}) end,
     none.
 
 %%% Calls
@@ -107,9 +107,9 @@ proxied_target(Server) ->
 -spec await(pid() | {atom(), node()}, term(), timeout(), [term()]) -> term().
 await(Target, Request, Timeout, Arguments) ->
     Ref = gen_server:send_request(Target, Request),
-    tap(locked, [Ref, Target]),
+    tap({locked, Ref, Target}),
     Response = gen_server:receive_response(Ref, Timeout),
-    tap(unlocked, [Ref]),
+    tap({unlocked, Ref}),
     case Response of
         {reply, Reply} -> Reply;
         Failure -> exit({why(Failure), {gen_server, call, Arguments}})
@@ -125,17 +125,18 @@ why({error, {Reason, _}}) -> Reason.
 -spec reply(from(), term()) -> ok.
 reply(From, Reply) ->
     ok = gen_server:reply(From, Reply),
-    _ = is_attached() andalso tap(gate, [{out, Reply, From, none}]),
+    _ = is_attached() andalso tap({event, {out, Reply, From, none}}),
     ok.
 
 -spec is_attached() -> boolean().
 is_attached() ->
     erlang:whereis(ddbridge_proxy) =/= undefined.
 
-%% The ddbridge may leave at any moment, and take ddbridge_tap with it.
--spec tap(atom(), [term()]) -> ok.
-tap(Function, Arguments) ->
-    try apply(ddbridge_tap, Function, Arguments) of _ -> ok catch error:_ -> ok end.
+%% The ddbridge may leave at any moment, and take its code with it. Releases that were built with this
+%% module meet later agents, so what it tells them must keep its form.
+-spec tap(tuple()) -> ok.
+tap(What) ->
+    try ddbridge_guest:tap(What) of _ -> ok catch error:_ -> ok end.
 
 %% As Elixir's GenServer.whereis/1.
 -spec whereis(server()) -> pid() | {atom(), node()} | nil.

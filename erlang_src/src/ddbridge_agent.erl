@@ -126,7 +126,7 @@ adjust_sweep(#agent{watchers = Watchers, sweeper = Sweeper} = Agent) ->
     case lists:keymember(true, #watcher.paced, maps:values(Watchers)) of
         true when Sweeper =:= none ->
             Me = self(),
-            Agent#agent{sweeper = spawn_opt(ddbridge_sweep, run, [Me], [link | ddbridge_guest:capped(256)])};
+            Agent#agent{sweeper = spawn_opt(fun() -> ddbridge_sweep:run(Me) end, [link | ddbridge_guest:capped(256)])};
         false when Sweeper =/= none ->
             exit(Sweeper, shutdown),
             Agent#agent{sweeper = none, waits = #{}, summary = #{}};

@@ -54,7 +54,7 @@ kind(Kind, _) -> Kind.
 -spec own_frames([tuple()]) -> [tuple()].
 own_frames(Stack) ->
     Plumbing = [
-        gen, gen_server, gen_statem, gen_event, sys, proc_lib, erpc, rpc, ddbridge, ddbridge_tap,
+        gen, gen_server, gen_statem, gen_event, sys, proc_lib, erpc, rpc, ddbridge,
         'Elixir.GenServer', 'Elixir.Agent', 'Elixir.Task'
     ],
     case lists:dropwhile(fun(Frame) -> lists:member(element(1, Frame), Plumbing) end, Stack) of

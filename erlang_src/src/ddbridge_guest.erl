@@ -4,7 +4,7 @@
 %% the lock on loading and unloading, and the same process removes this module last.
 %% The agent's modules use no macros and no includes, so that a node can compile them from text.
 -module(ddbridge_guest).
--export([run/2, capped/1]).
+-export([run/2, tap/1, capped/1]).
 
 -spec run(pid(), [module()]) -> ok.
 run(FirstWatcher, Modules) ->
@@ -16,6 +16,12 @@ run(FirstWatcher, Modules) ->
     receive {'DOWN', Ref, process, _, _} -> ok end,
     _ = [code:delete(Module) || Module <- Others],
     purge(Others, 50).
+
+%% The way in for module ddbridge, which must not depend on how the agent is cut into modules.
+-spec tap({event, term()} | {locked, reference(), ddbridge_waits:target()} | {unlocked, reference()}) -> term().
+tap({event, Event}) -> ddbridge_tap:gate(Event);
+tap({locked, Ref, Target}) -> ddbridge_tap:locked(Ref, Target);
+tap({unlocked, Ref}) -> ddbridge_tap:unlocked(Ref).
 
 %% Spawn options that end a process of ours, quietly, before it takes more than this much memory.
 -spec capped(pos_integer()) -> [{max_heap_size, map()}].

@@ -117,7 +117,8 @@ def test_a_proxied_lock_is_seen_without_a_sweep(cluster, shop):
         shop.eval(FROM_START, Name=Atom(name))
     with watching(cluster, shop, proxy=["a", "b"], probe_delay=0) as watch:
         shop.eval("""
-            [erlang:suspend_process(P) || P <- processes(), process_info(P, initial_call) =:= {initial_call, {ddbridge_sweep, run, 1}}],
+            [true] = [erlang:suspend_process(P) || P <- processes(), P =/= self(), {_, Text} <- [process_info(P, backtrace)],
+                                                   string:find(Text, "ddbridge_sweep") =/= nomatch],
             puppet:ring([a, b]),
             puppet:tell(c, fun() -> ddbridge:call(d, {do, fun() -> ddbridge:call(c, x, infinity) end}, 60000) end)""")
         watch.wait_for("deadlock", 2)

@@ -40,6 +40,7 @@ def overhead(cluster):
 def latency(cluster):
     node = cluster.beam()
     for servers in (0, 11_000):
+        node.restart()
         node.rpc("traffic", "idle_servers", servers)
         with attached(cluster, node.name) as command:
             took = []

@@ -1,11 +1,11 @@
 %% Reads the text of `process_info(Pid, backtrace)', the only view of a blocked process's variables.
-%% OTP promises no layout, so slots are matched by shape and never by number. The text stays on the node.
+%% OTP promises no layout, so slots are matched by shape, not by number. The text stays on the node.
 -module(ddbridge_frames).
 -export([read/1, parse/1, slots_in/2, refs/1, refs_within/1, pids/1, pids_within/1, integers/1, key/1]).
 -export_type([frame/0, slot/0, key/0]).
 
 -type slot() :: binary().
-%% The function, as `<<"gen:do_call/4">>', and its slots.
+%% The function, as `<<"gen:do_call/4">>', and its slots in order, less those that hold [].
 -type frame() :: {binary(), [slot()]}.
 %% The first three words of a reference. Every node and release prints those alike.
 -type key() :: {non_neg_integer(), non_neg_integer(), non_neg_integer()}.
@@ -35,7 +35,8 @@ is_affordable(_) ->
 
 -spec parse(binary()) -> [frame()].
 parse(Text) ->
-    case lists:reverse(lists:foldl(fun line/2, [], binary:split(Text, <<"\n">>, [global]))) of
+    Backwards = lists:foldl(fun line/2, [], binary:split(Text, <<"\n">>, [global])),
+    case lists:reverse([{Function, lists:reverse(Slots)} || {Function, Slots} <- Backwards]) of
         %% Caught while it takes in new messages, a process shows its function twice.
         [{Function, []} | [{Function, _} | _] = Frames] -> Frames;
         Frames -> Frames

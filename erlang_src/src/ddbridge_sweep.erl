@@ -147,7 +147,7 @@ first_look(Pid, Suspects) ->
 %% They can only show that nothing has happened, or that a lot has.
 -spec second_look(pid(), suspects()) -> suspects().
 second_look(Pid, Suspects) ->
-    #suspect{look = Old, moves = Moves} = Suspect = map_get(Pid, Suspects),
+    #suspect{look = Old, moves = Moves} = Suspect = readdressed(Pid, map_get(Pid, Suspects)),
     case look(Pid) of
         #look{function = Function} = New when Function =:= Old#look.function ->
             Work = New#look.reductions - Old#look.reductions,
@@ -166,6 +166,11 @@ second_look(Pid, Suspects) ->
         _ ->
             maps:remove(Pid, Suspects)
     end.
+
+%% A process may get a name or a relay while it waits.
+-spec readdressed(pid(), #suspect{}) -> #suspect{}.
+readdressed(_, #suspect{edges = []} = Suspect) -> Suspect;
+readdressed(Pid, Suspect) -> Suspect#suspect{known_as = ddbridge_waits:known_as(Pid)}.
 
 %% Those that others wait for come first, since a cycle is made of them; then those that have waited longest.
 -spec worth_reading(suspects()) -> [pid()].

@@ -127,6 +127,18 @@ def test_a_proxied_lock_is_seen_without_a_sweep(cluster, shop):
         assert {report.id for report in checked(cluster, shop).deadlocks} == {r.id for r in watch.of("deadlock")}
 
 
+def test_a_server_that_is_proxied_while_it_waits(cluster, shop):
+    shop.eval("""
+        {A, Outside} = {puppet:start(a), puppet:start(outside)},
+        puppet:tell(Outside, fun() -> puppet:do(puppet:start(gate), fun() -> receive open -> (scenes:ask(a))() end end) end),
+        puppet:tell(A, scenes:ask(Outside))""")
+    with watching(cluster, shop) as watch:
+        eventually(lambda: watch.watcher._detector.monitors.locks)
+        with watching(cluster, shop, proxy=["a"]):
+            shop.eval("gate ! open")
+            assert labels(watch.wait_for("deadlock")) == {"a", "outside", "gate"}
+
+
 def test_a_request_that_never_blocked_is_no_lock(cluster, shop):
     shop.eval("puppet:start(a), puppet:start(b)")
     with watching(cluster, shop, proxy=["a", "b"], probe_delay=0) as watch:

@@ -8,7 +8,7 @@
 calls() ->
     [pair, timed_remote, by_every_name, from_cast_info_and_continue, plain_caller, state_machine, timed_state_machine,
      event_manager, event_call, system_message, supervisor_call, stopping_with_request, among_monitors, under_flood,
-     with_large_state, ring_of_150, state_that_looks_like_frames, suspended_member].
+     with_large_state, ring_of_150, state_that_looks_like_frames, suspended_member, everything_looks_like_a_from].
 lifecycle() ->
     [init_calls_parent, nested_start, static_shutdown, dynamic_shutdown, many_stuck_children, stop, stop_among_monitors,
      erpc_call, timed_local_erpc, rpc_among_monitors, erpc_response, receive_response, wait_response,
@@ -18,7 +18,8 @@ healthy() ->
      slow_helper, slow_response, slow_application_start, only_monitored, request_without_wait, any_of_several,
      answered_part_of_multi_call, early_answers, busy_both_ways].
 unprovable() ->
-    [deferred, postponed].
+    [deferred, postponed, from_as_state, from_as_state_in_a_call, from_as_message, from_as_state_in_terminate,
+     deferred_before_state_enter].
 
 %% Has Server run Fun, once the scene's other processes are in place.
 soon(Server, Fun) -> tell(Server, fun() -> timer:sleep(50), Fun(), ok end).
@@ -126,6 +127,12 @@ suspended_member(_) ->
     puppet:ring(Pids),
     spawn(fun() -> timer:sleep(100), erlang:suspend_process(A), hang() end),
     calling(Pids).
+
+everything_looks_like_a_from(_) ->
+    {A, B} = {start(), holder:start({self(), make_ref()})},
+    holder:next(B, ask(A)),
+    soon(A, fun() -> gen_server:call(B, {self(), make_ref()}, infinity) end),
+    calling([A, B]).
 
 %%% Starts, stops, rpc, and waits for several
 
@@ -302,4 +309,23 @@ postponed(_) ->
     tell(Server, fun() -> gen_statem:call(Machine, keep) end),
     timer:sleep(50),
     gen_statem:cast(Machine, {do, ask(Server)}),
+    calling([Server, Machine]).
+
+%% B's whole state is A's From, and then something makes B call A.
+holding(Then) ->
+    [A, B] = Pids = [start(), holder:start(none)],
+    tell(A, fun() -> gen_server:call(B, keep, infinity) end),
+    timer:sleep(50),
+    holder:next(B, ask(A)),
+    spawn(fun() -> Then(B) end),
+    calling(Pids).
+
+from_as_state(_) -> holding(fun(B) -> B ! go end).
+from_as_state_in_a_call(_) -> holding(fun(B) -> gen_server:call(B, go, 10) end).
+from_as_message(_) -> holding(fun(B) -> B ! sys:get_state(B) end).
+from_as_state_in_terminate(_) -> holding(fun(B) -> gen_server:cast(B, stop) end).
+
+deferred_before_state_enter(_) ->
+    {Server, Machine} = {start(), behaviours:machine()},
+    tell(Server, fun() -> gen_statem:call(Machine, {on_enter, ask(Server)}) end),
     calling([Server, Machine]).

@@ -204,9 +204,3 @@ class Kernel(Handler):
             case ("io_request", Pid() as sender, tag, request):  # The sender blocks until it has an answer.
                 printing = type(request) is tuple and request[:1] == ("put_chars",)
                 self.post(sender, (Atom("io_reply"), tag, Atom("ok") if printing else (Atom("error"), Atom("enotsup"))))
-
-    async def ping(self, node: Atom, timeout: float | None = DEFAULT_TIMEOUT) -> bool:
-        try:
-            return bool(await call(self, ("net_kernel", node), (Atom("is_auth"), self.router.name), timeout) == "yes")
-        except CallError:
-            return False

@@ -63,6 +63,11 @@ class GlobalNames:
             self._spawn(self._keep_in_touch())
         self._ours = [*(entry for entry in self._ours if entry[1].alive), (name, process)]
 
+    def label(self, process: Process) -> str | None:
+        """The global name of one of our processes, as a report shows it."""
+        names = (name for name, holder in self._ours if holder is process)
+        return next((str(name) if isinstance(name, str) else format_term(name, 120) for name in names), None)
+
     async def close(self) -> None:
         for task in self._tasks:
             task.cancel()

@@ -12,7 +12,7 @@ from bridge.detect.detector import Detector
 from bridge.detect.events import Cycle, Deadlock, Event, Resolved, Suspected
 from bridge.dist.calls import DEFAULT_TIMEOUT, GEN_CAST, Kernel, Pending
 from bridge.dist.cookie import find_cookie
-from bridge.dist.errors import ConfigError, Exit
+from bridge.dist.errors import CallError, ConfigError, Exit
 from bridge.dist.process import NORMAL, Address, Mailbox, Process
 from bridge.dist.router import Router
 from bridge.dist.settings import Network, node_name
@@ -187,8 +187,10 @@ class Node:
         await self._client.router.mesh.to(node_name(node)).drain()
 
     async def ping(self, node: str) -> bool:
-        self._client  # noqa: B018
-        return await self._kernel.ping(node_name(node))
+        try:
+            return bool(await self.call(("net_kernel", node_name(node)), (Atom("is_auth"), self.name)) == "yes")
+        except CallError:
+            return False
 
     @property
     def nodes(self) -> list[Atom]:

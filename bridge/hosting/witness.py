@@ -71,7 +71,7 @@ def _member(service: Service, pending: Pending | None) -> Member:
     return Member(
         node=str(service.router.name),
         pid=f"<0.{service.pid.id}.{service.pid.serial}>",
-        name=service.name and str(service.name),
+        name=service.client.names.label(service) if service.name is None else str(service.name),
         runtime="python",
         language="python",
         module=f"{kind.__module__}.{kind.__qualname__}",

@@ -1,0 +1,55 @@
+# Each target makes the venv, and installs the programs that it needs.
+PYTHON ?= python3
+BIN := .venv/bin
+NEED := sh .ci/need
+PLT := .venv/otp.plt
+ERLANG := $(shell find erlang_src bridge docker examples -name '*.erl' -not -path '*/_build/*')
+
+.PHONY: demo test test-browser test-containers lint bench
+
+demo: .venv/.base
+	@$(NEED) erl:erlang-base erlc:erlang-base
+	@$(BIN)/ddbridge demo
+
+test: .venv/.test
+	@$(NEED) erl:erlang-base erlc:erlang-base ssl.app:erlang-ssl elixir:elixir rebar3:rebar3 openssl:openssl
+	$(BIN)/pytest $(ARGS)
+
+test-browser: .venv/.test
+	@$(NEED) chromium:chromium chromedriver:chromium-driver
+	$(BIN)/pytest -m browser $(ARGS)
+
+test-containers: .venv/.test
+	@$(NEED) erl:erlang-base erlc:erlang-base
+	$(BIN)/pytest -m containers $(ARGS)
+
+bench: .venv/.test
+	@$(NEED) erl:erlang-base erlc:erlang-base
+	$(BIN)/python -m tests.benchmarks $(ARGS)
+
+lint: .venv/.lint $(PLT)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+	rm -rf build/ebin && mkdir -p build/ebin
+	erlc -o build/ebin erlang_src/src/ddbridge_transform.erl
+	erlc -Werror +warn_missing_spec_all +debug_info -pa build/ebin -o build/ebin $(ERLANG)
+	dialyzer --plt $(PLT) -Wunmatched_returns -Werror_handling build/ebin
+
+$(PLT): | $(BIN)/python
+	@$(NEED) erl:erlang-base dialyzer:erlang-dialyzer
+	dialyzer --quiet --build_plt --output_plt $@ -Wno_unknown --apps erts kernel stdlib 2>/dev/null \
+		|| dialyzer --quiet --build_plt --output_plt $@ --apps erts kernel stdlib
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
+		|| { echo "ddbridge needs Python 3.11 or later; try: make PYTHON=python3.11" >&2; exit 2; }
+	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || $(NEED) ensurepip:python3-venv
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable . && touch $@
+
+.venv/.test .venv/.lint: .venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[$*]' && touch $@ .venv/.base

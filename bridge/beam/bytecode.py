@@ -1,4 +1,4 @@
-"""The agent's modules as bytecode: from the wheel, from this host's compiler, or from the node's own."""
+"""Our Erlang modules as bytecode: from the wheel, from this host's compiler, or from the node's own."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import functools
 import hashlib
 import os
 import tempfile
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 
 from bridge.beam.toolchain import compile_sources
@@ -25,8 +25,14 @@ ERLC_OPTIONS = ("+deterministic", "+r25")  # Newer compilers then emit what OTP 
 
 
 def agent_sources() -> list[Path]:
-    """The modules that are loaded into a node. The other two belong to the user's own release."""
-    return [path for path in sorted(APPLICATION.glob("src/ddbridge_*.erl")) if path.stem != "ddbridge_transform"]
+    """The modules that are loaded into a watched node. `ddbridge` and its transform belong to the user's release."""
+    sources = sorted(APPLICATION.glob("src/ddbridge_*.erl"))
+    return [path for path in sources if not path.stem.startswith(("ddbridge_transform", "ddbridge_scenario"))]
+
+
+def scenario_sources() -> list[Path]:
+    """The modules that a node needs to host the services of a scenario."""
+    return [APPLICATION / "src/ddbridge.erl", *sorted(APPLICATION.glob("src/ddbridge_scenario*.erl"))]
 
 
 async def from_this_host() -> Modules | None:
@@ -35,16 +41,21 @@ async def from_this_host() -> Modules | None:
 
 @functools.cache
 def _from_this_host() -> Modules | None:
-    if packaged := _read(APPLICATION / "ebin") if APPLICATION is _PACKAGED else None:
+    return compiled(agent_sources())
+
+
+def compiled(sources: Sequence[Path]) -> Modules | None:
+    """None if there is neither packaged bytecode nor a compiler on this host."""
+    if packaged := _read(APPLICATION / "ebin", sources) if APPLICATION is _PACKAGED else None:
         return packaged
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in agent_sources())).hexdigest()[:16]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
     cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "ddbridge" / digest
-    if cached := _read(cache):
+    if cached := _read(cache, sources):
         return cached
     try:
         with tempfile.TemporaryDirectory() as folder:
-            compile_sources(agent_sources(), Path(folder), erlc_options=ERLC_OPTIONS)
-            modules = _read(Path(folder))
+            compile_sources(sources, Path(folder), erlc_options=ERLC_OPTIONS)
+            modules = _read(Path(folder), sources)
     except ConfigError:
         return None
     with contextlib.suppress(OSError):
@@ -56,17 +67,17 @@ def _from_this_host() -> Modules | None:
     return modules
 
 
-def _read(folder: Path) -> Modules | None:
+def _read(folder: Path, sources: Sequence[Path]) -> Modules | None:
     try:
-        return {Atom(path.stem): (folder / f"{path.stem}.beam").read_bytes() for path in agent_sources()}
+        return {Atom(path.stem): (folder / f"{path.stem}.beam").read_bytes() for path in sources}
     except OSError:
         return None
 
 
-async def from_node(rpc: Rpc) -> Modules:
-    """Has a node compile the agent in memory. Raises `RemoteError` if it has no compiler."""
+async def from_node(rpc: Rpc, sources: Sequence[Path] = ()) -> Modules:
+    """Has a node compile `sources`, or else the agent, in memory. Raises `RemoteError` if it has no compiler."""
     modules = {}
-    for path in agent_sources():
+    for path in sources or agent_sources():
         _, tokens, _ = await rpc("erl_scan", "string", [*map(ord, path.read_text(encoding="utf-8"))])
         forms: list[list[Term]] = [[]]
         for token in tokens:

@@ -1,0 +1,5 @@
+"""The scenario language, its runner, and the paper's experiments."""
+
+from bridge.scenario.stage import ScenarioStage
+
+__all__ = ["ScenarioStage"]

@@ -1,0 +1,115 @@
+"""A scenario as flat tables. A call names its callee's script, so a chain of any length is a small message."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+from bridge.term import Atom, Term
+
+# Nine times the paper's largest system, and well below the 262,144 processes that a BEAM node allows by default.
+MAX_SERVICES = 100_000
+MAX_WORKERS = 1_000
+MAX_SESSIONS = 100_000
+MAX_RUNS = 1_000_000
+MAX_WAIT_MS = 86_400_000
+
+NOTHING = 0
+"""The script that is empty."""
+
+
+class Call(NamedTuple):
+    """Has one of `callees`, drawn by `weights`, run `script`."""
+
+    callees: tuple[int, ...]
+    script: int
+    weights: tuple[float, ...] | None = None
+
+
+class Sleep(NamedTuple):
+    least: int
+    most: int
+
+
+class Spawn(NamedTuple):
+    actor: int
+
+
+Action: TypeAlias = Call | Sleep | Spawn
+
+
+class Pin(NamedTuple):
+    """`where` is `python`, `beam` or a node. `origin` gives the file, line and column that say so."""
+
+    where: str
+    origin: Callable[[], str]
+
+
+@dataclass
+class Scenario:
+    """An actor is a service, a worker, a spawned service or a session, and is known by its index in `labels`."""
+
+    labels: list[str] = field(default_factory=list)
+    scripts: list[list[Action]] = field(default_factory=lambda: [[]])
+    services: dict[int, int] = field(default_factory=dict)
+    """The actor of each number."""
+    workers: dict[int, list[int]] = field(default_factory=dict)
+    """By the actor of their router."""
+    sessions: dict[int, int] = field(default_factory=dict)
+    """The script of each session's actor."""
+    pins: dict[int, Pin] = field(default_factory=dict)
+
+    def actor(self, label: str) -> int:
+        self.labels.append(label)
+        return len(self.labels) - 1
+
+    def service(self, number: int) -> int:
+        if number not in self.services:
+            self.services[number] = self.actor(str(number))
+        return self.services[number]
+
+    def script(self, *actions: Action) -> int:
+        self.scripts.append(list(actions))
+        return len(self.scripts) - 1
+
+    def in_order(self) -> list[int]:
+        """All actors but sessions: services by number, each before its workers, and then the spawned ones."""
+        numbered = [actor for _, service in sorted(self.services.items()) for actor in self.team(service)]
+        return numbered + sorted(set(range(len(self.labels))) - set(numbered) - self.sessions.keys())
+
+    def team(self, service: int) -> list[int]:
+        return [service, *self.workers.get(service, ())]
+
+    def path(self, cycle: Sequence[int]) -> str:
+        return " -> ".join(self.labels[actor] for actor in (*cycle, cycle[0]))
+
+    @property
+    def is_random(self) -> bool:
+        return any(
+            len(action.callees) > 1 if isinstance(action, Call) else action[0] != action[-1]
+            for script in self.scripts
+            for action in script
+        )
+
+    def draw(self, seed: int) -> list[list[Term]]:
+        """The scripts as stages take them. Every choice is made here, so no node's timing can change one."""
+        chance = random.Random(seed)
+
+        def drawn(action: Action) -> Term:
+            if isinstance(action, Sleep):
+                return (Atom("sleep"), chance.randint(action.least, action.most))
+            if isinstance(action, Spawn):
+                return (Atom("spawn"), action.actor)
+            callee = chance.choices(action.callees, action.weights)[0] if action.weights else action.callees[0]
+            return (Atom("route" if callee in self.workers else "call"), callee, action.script)
+
+        return [[drawn(action) for action in script] for script in self.scripts]
+
+
+class Batch(NamedTuple):
+    """`runs` generated systems of about `size` services."""
+
+    runs: int
+    size: int

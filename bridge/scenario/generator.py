@@ -1,8 +1,8 @@
 """Generates systems in the manner of the paper's evaluation.
 
 About sqrt(n) groups each hold a few concurrent chains of calls. Each chain runs into the head of the next,
-and sometimes the last runs into the first, which closes a ring. One tree of calls crosses all groups.
-Every other call goes to a higher number, so a system with no ring cannot deadlock.
+and in some systems one group's last runs into its first, which closes a ring. One tree of calls crosses
+all groups. Every other call goes to a higher number, so a system with no ring cannot deadlock.
 """
 
 from __future__ import annotations
@@ -19,18 +19,18 @@ _MOST_CHAINS = 4
 _PAUSES_IN_A_CHAIN = 3
 
 
-def generate(size: int, seed: int, pace_ms: int = 100) -> Scenario:
+def generate(size: int, seed: int, pace_ms: int = 100, ring_share: float = RING_SHARE) -> Scenario:
     """A system of `size` services. Each chain sleeps for about `pace_ms` in all, so a lock lasts a few of those."""
     chance, scenario = random.Random(f"{size} {seed}"), Scenario()
     services = [scenario.service(number) for number in range(size)]
     groups = math.isqrt(size)
-    ring_chance = 1 - (1 - RING_SHARE) ** (1 / groups)
+    ringed = chance.randrange(groups) if chance.random() < ring_share else None
     for group in range(groups):
         members = services[size * group // groups : size * (group + 1) // groups]
         count = chance.randint(2, min(_MOST_CHAINS, len(members)))
         cuts = [0, *sorted(chance.sample(range(1, len(members)), count - 1)), len(members)]
         chains = [members[start:end] for start, end in itertools.pairwise(cuts)]
-        last_goes_to = chains[0][:1] if chance.random() < ring_chance else []
+        last_goes_to = chains[0][:1] if group == ringed else []
         for number, chain in enumerate(chains):
             onward = chains[number + 1][:1] if number + 1 < count else last_goes_to
             _session(scenario, f"g{group}c{number}", _chain(scenario, chain, onward, chance, pace_ms))

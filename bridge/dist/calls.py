@@ -18,6 +18,7 @@ from bridge.term.encoder import encode_after, identity
 
 GEN_CALL, GEN_CAST, SYSTEM, TIMEOUT = Atom("$gen_call"), Atom("$gen_cast"), Atom("system"), Atom("timeout")
 DEFAULT_TIMEOUT = 5.0
+_ONLY_ALIAS = [Atom("alias")]
 
 
 class Pending:
@@ -173,12 +174,15 @@ def reference_in(tag: Term) -> Reference | None:
 
 def reply(sender: Process, to: Pid, tag: Term, value: Term) -> None:
     """Answers a call as `gen:reply/2` does: to the alias in its tag, if there is one."""
-    match tag:
-        case ImproperList(["alias"], Reference(wire=wire)) if wire.startswith(to.wire[1:-12], 3):
-            # Every call from Erlang has this form, so its frame is put together from bytes.
+    if type(tag) is ImproperList and type(tag.tail) is Reference and tag.items == _ONLY_ALIAS:
+        # Every call from Erlang has this form, so its frame is put together from bytes.
+        wire = tag.tail.wire
+        if wire.startswith(to.wire[1:-12], 3):
             head = b"p\x83h\x03a\x21%b%b\x83h\x02l\0\0\0\x01w\x05alias%b" % (sender.pid.wire, wire, wire)
             body = encode_after(head, value)
             sender.router.mesh.to(to.node).write(frames.length.pack(len(body)) + body)
+            return
+    match tag:
         case (
             ImproperList(["alias"], Reference() as alias)
             | ImproperList([ImproperList(["alias"], Reference() as alias), *_])

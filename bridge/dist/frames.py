@@ -6,7 +6,7 @@ import struct
 from typing import NamedTuple
 
 from bridge.dist.errors import ProtocolError
-from bridge.term import Atom, Pid, Reference, Term, TermError
+from bridge.term import Atom, ImproperList, Pid, Reference, Term, TermError
 from bridge.term.decoder import MAX_VALUES, decode_at
 from bridge.term.encoder import encode_after
 from bridge.term.types import as_atom
@@ -18,6 +18,12 @@ TICK = b"\0\0\0\0"
 UNUSED = Atom("")
 VALUE_BYTES = 64  # About what a decoded value takes beyond its bytes on the wire.
 length = struct.Struct(">I")
+
+_CALL, _ALIAS_TAG = b"h\x03w\x09$gen_callh\x02", b"l\0\0\0\x01w\x05aliasZ\0"
+_ENVELOPE_SIZE, _ENVELOPE_VALUES = len(_CALL) + len(_ALIAS_TAG), 7
+_GEN_CALL, _ALIAS = Atom("$gen_call"), Atom("alias")
+_CACHED_CALLERS = 10_000
+_callers: dict[bytes, Pid] = {}
 
 
 class Signal(NamedTuple):
@@ -96,6 +102,26 @@ def parse(body: bytes, peer: str, max_values: int = MAX_VALUES) -> Signal:
     except TermError as error:
         raise unusable(error) from None
     return Signal(kind, tuple(fields), end + VALUE_BYTES * values)
+
+
+def payload_at(body: bytes, at: int, pid_size: int, max_values: int) -> tuple[Term, int, int]:
+    """As `decode_at`, but quicker for calls: those of one process are alike up to their reference."""
+    words_at = at + _ENVELOPE_SIZE + pid_size
+    envelope = body[at:words_at]
+    caller = _callers.get(envelope)
+    if caller and 0 < body[words_at] < 6 and body[words_at + 1] == 119:
+        end = words_at + 7 + body[words_at + 2] + 4 * body[words_at]
+        ref = Reference.from_wire(body[words_at - 2 : end])
+        request, end, values = decode_at(body, end, max_values - _ENVELOPE_VALUES)
+        return (_GEN_CALL, (caller, ImproperList([_ALIAS], ref)), request), end, values + _ENVELOPE_VALUES
+    found = decode_at(body, at, max_values)
+    if envelope.startswith(_CALL):
+        caller = found[0][1][0]
+        if type(caller) is Pid and envelope == _CALL + caller.wire + _ALIAS_TAG:
+            if len(_callers) >= _CACHED_CALLERS:
+                _callers.clear()
+            _callers[envelope] = caller
+    return found
 
 
 def unusable(error: TermError) -> ProtocolError:

@@ -15,7 +15,6 @@ from bridge.dist.mesh import Mesh
 from bridge.dist.process import NOCONNECTION, NOPROC, Address, Monitor, Process, Queued, locate
 from bridge.dist.settings import Network
 from bridge.term import Atom, Pid, Reference, Term, TermError
-from bridge.term.decoder import decode_at
 from bridge.term.encoder import encode_after
 from bridge.term.types import atom_wire
 
@@ -118,7 +117,7 @@ class Router:
                 return
             if body[end] != 131 or body[end + 1] == 80:
                 raise LookupError
-            message, end, values = decode_at(body, end + 1, connection.max_values)
+            message, end, values = frames.payload_at(body, end + 1, connection.pid_size, connection.max_values)
             if end != len(body):
                 raise LookupError
         except LookupError:

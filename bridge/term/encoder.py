@@ -131,14 +131,14 @@ def _other(item: Term, ordered: bool) -> tuple[bytes, Iterable[Term]]:
                 return b"", (item.encode(),)
             except UnicodeEncodeError:
                 raise TermError("text with a lone surrogate has no UTF-8 form") from None
-        case ImproperList():
-            return _tagged(b"l", len(item.items)) if item.items else b"", (*item.items, item.tail)
-        case Mapping():
-            return _tagged(b"t", len(item)), chain.from_iterable(_pairs(item, ordered))
         case float():
             if not math.isfinite(item):
                 raise TermError(f"Erlang has no float {item}")
             return struct.pack(">cd", b"F", item), ()
+        case ImproperList():
+            return _tagged(b"l", len(item.items)) if item.items else b"", (*item.items, item.tail)
+        case dict() | Mapping():
+            return _tagged(b"t", len(item)), chain.from_iterable(_pairs(item, ordered))
         case int():
             return (b"", (int(item),)) if -0x80000000 <= item <= 0x7FFFFFFF else (_big(item), ())
         case tuple():

@@ -129,14 +129,15 @@ def test_a_proxied_lock_is_seen_without_a_sweep(cluster, shop):
 
 def test_a_server_that_is_proxied_while_it_waits(cluster, shop):
     shop.eval("""
-        {A, Outside} = {puppet:start(a), puppet:start(outside)},
-        puppet:tell(Outside, fun() -> puppet:do(puppet:start(gate), fun() -> receive open -> (scenes:ask(a))() end end) end),
-        puppet:tell(A, scenes:ask(Outside))""")
+        Gate = puppet:start(gate),
+        puppet:tell(Gate, fun() -> receive open -> (scenes:ask(a))() end end),
+        Chain = [puppet:start(a) | [puppet:start() || _ <- lists:seq(1, 6)]],
+        spawn(fun() -> puppet:through(Chain ++ [Gate], infinity) end)""")
     with watching(cluster, shop) as watch:
-        eventually(lambda: watch.watcher._detector.monitors.locks)
+        eventually(lambda: len(watch.watcher._detector.monitors.locks) > 1)  # The client and `a`, at least.
         with watching(cluster, shop, proxy=["a"]):
             shop.eval("gate ! open")
-            assert labels(watch.wait_for("deadlock")) == {"a", "outside", "gate"}
+            assert labels(watch.wait_for("deadlock")) > {"a", "gate"}
 
 
 def test_a_request_that_never_blocked_is_no_lock(cluster, shop):

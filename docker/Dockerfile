@@ -6,13 +6,13 @@ FROM ${BASE_IMAGE} AS python
 ENV LANG=C.UTF-8
 RUN apt-get update \
  && apt-get install -y --no-install-recommends python3 \
- && rm -rf /var/lib/apt/lists/*
+ && apt-get clean && rm -rf /var/lib/apt/lists/*
 
 # Erlang compiles the agent into the wheel here, and is left behind with pip and the build tools.
 FROM python AS build
 RUN apt-get update \
  && apt-get install -y --no-install-recommends erlang-base python3-venv \
- && rm -rf /var/lib/apt/lists/*
+ && apt-get clean && rm -rf /var/lib/apt/lists/*
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 WORKDIR /src
 COPY docker/build-requirements.txt docker/requirements.txt ./
@@ -23,6 +23,8 @@ RUN python3 -m venv /opt/build \
 COPY LICENSE README.md hatch_build.py pyproject.toml ./
 COPY erlang_src/src erlang_src/src
 COPY bridge bridge
+# OTP 27 marks every module as using `maybe`, and OTP 25 then refuses to load it.
+ENV ERL_COMPILER_OPTIONS=[{feature,maybe_expr,disable}]
 # With --no-index, a dependency that the lock lacks fails the build.
 RUN /opt/build/bin/hatchling build --target wheel \
  && /opt/build/bin/pip --python /opt/ddbridge install --no-index --find-links dist 'ddbridge[metrics]'

@@ -80,17 +80,22 @@ services:
       <<: *often
       test: [CMD, test, -s, /home/app/.erlang.cookie]
 
+  # ScenarioStage lets a scenario file of the user's put services on a Python node.
   loyalty:
     <<: *python-node
     build: { <<: *build, dockerfile: docker/Dockerfile, target: shop }
     hostname: loyalty
-    command: serve loyalty:Loyalty --node loyalty@loyalty --listen 0.0.0.0 --format ${DDBRIDGE_LOG_FORMAT:-text}
+    command: >-
+      serve loyalty:Loyalty bridge.scenario:ScenarioStage
+      --node loyalty@loyalty --listen 0.0.0.0 --format ${DDBRIDGE_LOG_FORMAT:-text}
     depends_on: { cookie: *healthy }
 
   pricing:
     <<: *python-node
     hostname: pricing
-    command: serve pricing:Pricing --node pricing@pricing --listen 0.0.0.0 --format ${DDBRIDGE_LOG_FORMAT:-text}
+    command: >-
+      serve pricing:Pricing bridge.scenario:ScenarioStage
+      --node pricing@pricing --listen 0.0.0.0 --format ${DDBRIDGE_LOG_FORMAT:-text}
     depends_on: { loyalty: *healthy }
 
   stock:
@@ -132,9 +137,13 @@ services:
     <<: *container
     image: ddbridge-shop-python
     entrypoint: [python3, drive.py]
+    command: ${DDBRIDGE_SCENARIO_OPTIONS:-}
+    environment:
+      SCENARIO_FILE: ${DDBRIDGE_SCENARIO:+/scenario.conf}
     volumes:
       - *cookie
       - reports:/reports:ro
+      - { type: bind, source: "${DDBRIDGE_SCENARIO:-/dev/null}", target: /scenario.conf, read_only: true }
     depends_on: { stock-monitor: *healthy, orders-monitor: *healthy }
 
 networks:

@@ -1,12 +1,14 @@
 """Drives the shop into its deadlock, and judges what the monitors report.
 
 The status is 0 if exactly what was expected was reported, 1 if not, and 2 if the shop could not be driven.
+If SCENARIO_FILE is set, `ddbridge run` runs that file on the shop's nodes instead, with RUN_OPTIONS.
 """
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
+import os
 import socket
 from collections.abc import Sequence
 from pathlib import Path
@@ -110,16 +112,25 @@ async def drive(*, deadlock: bool) -> int:
         print(plain_text(event))
     standing = await check(NODES)
     seen = {**monitors.reports(), "ddbridge check": [*standing.events]}
-    if problems := faults(unaided, deadlock=deadlock) or faults(seen, deadlock=deadlock):
+    if problems := dict.fromkeys([*faults(unaided, deadlock=deadlock), *faults(seen, deadlock=deadlock)]):
         print(*(f"FAILED: {problem}" for problem in problems), sep="\n")
         return 1
     print(f"OK: {', '.join(seen)} each found {'exactly the expected cycle' if deadlock else 'no deadlock'}.")
     return 0
 
 
-@click.command(help=__doc__)
+@click.command(help=__doc__, context_settings={"ignore_unknown_options": True})
 @click.option("--healthy", is_flag=True, help="Leave out the order that deadlocks, and expect no report.")
-def main(healthy: bool) -> None:
+@click.argument("run_options", nargs=-1, type=click.UNPROCESSED)
+def main(healthy: bool, run_options: tuple[str, ...]) -> None:
+    if file := os.environ.get("SCENARIO_FILE"):
+        if healthy:
+            raise click.UsageError("--healthy is for the shop's own scenario; unset DDBRIDGE_SCENARIO")
+        if not os.path.isfile(file):
+            raise click.UsageError("DDBRIDGE_SCENARIO names no file; give its absolute path")
+        os.execvp("ddbridge", ["ddbridge", "run", file, *(f"--node={node}" for node in NODES), *run_options])
+    if run_options:
+        raise click.UsageError(f"{run_options[0]} needs a scenario file; set DDBRIDGE_SCENARIO")
     running.run(drive(deadlock=not healthy))
 
 

@@ -6,7 +6,7 @@ FROM ${BASE_IMAGE} AS erlang
 ENV LANG=C.UTF-8
 RUN apt-get update \
  && apt-get install -y --no-install-recommends erlang-base \
- && rm -rf /var/lib/apt/lists/*
+ && apt-get clean && rm -rf /var/lib/apt/lists/*
 RUN useradd --uid 10001 app && install -d -o app -g app /home/app /shop
 WORKDIR /shop
 # Schedulers that spin while idle would starve the other containers of a small machine.
@@ -21,7 +21,7 @@ CMD ["erl", "-noinput", "-sname", "stock", "-eval", "{ok, _} = application:ensur
 FROM erlang AS orders
 RUN apt-get update \
  && apt-get install -y --no-install-recommends elixir \
- && rm -rf /var/lib/apt/lists/*
+ && apt-get clean && rm -rf /var/lib/apt/lists/*
 USER 10001
 COPY --chown=app docker/shop/orders .
 RUN MIX_ENV=prod mix compile --warnings-as-errors

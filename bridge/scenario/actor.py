@@ -12,7 +12,7 @@ from bridge.dist.errors import CallError, Exit
 from bridge.hosting.client import Client
 from bridge.hosting.node import Node
 from bridge.hosting.server import Caller, GenServer
-from bridge.hosting.service import SHUTDOWN
+from bridge.hosting.service import SHUTDOWN, running
 from bridge.scenario.model import NOTHING
 from bridge.term import Atom, Pid, Term
 
@@ -38,7 +38,11 @@ class Troupe:
 
     async def start(self, index: int, workers: Sequence[int], monitored: bool) -> Pid:
         actor = Router(self, index, monitored, workers) if workers else Actor(self, index, monitored)
-        pid = await self._node.start(actor)
+        asker = running.set(None)  # Starting is no wait of the scenario, and must cost no lock and no probe.
+        try:
+            pid = await self._node.start(actor)
+        finally:
+            running.reset(asker)
         self._actors.append(actor)
         if not monitored:
             actor._service.client = self._unmonitored

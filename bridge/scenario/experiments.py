@@ -22,12 +22,12 @@ from bridge.scenario.model import Batch
 from bridge.scenario.runner import Outcome, run_once
 from bridge.scenario.venue import Setup, open_venue
 
-BATCHES = (Batch(20, 16), Batch(20, 128), Batch(10, 1000), Batch(10, 4000), Batch(10, 11_000))
+BATCHES = (Batch(20, 16), Batch(20, 128), Batch(10, 1000), Batch(10, 4000), Batch(5, 11_000))
 SWEEP_DELAYS_MS = (None, 0, 100, 1000)
 """None is the baseline with no monitors."""
 SERIES_DELAYS_MS = (0, 1000, 5000)
 SERIES_SIZE = 1000
-SERIES_PACE_MS = 1000  # Healthy locks then last up to about four seconds: between the two longer delays.
+SERIES_PACE_MS = 1000  # Many healthy locks then outlast the middle delay, and none the longest.
 KINDS = ("calls", "replies", "casts", "probes", "proxy")
 PLOTS = ("services", "probes", "all", "series")
 _RUN_SECONDS = 600.0

@@ -20,7 +20,7 @@ _PAUSES_IN_A_CHAIN = 3
 
 
 def generate(size: int, seed: int, pace_ms: int = 100, ring_share: float = RING_SHARE) -> Scenario:
-    """A system of `size` services. Each chain sleeps for about `pace_ms` in all, so a lock lasts a few of those."""
+    """A system of `size` services. Each chain sleeps for about `pace_ms` in all."""
     chance, scenario = random.Random(f"{size} {seed}"), Scenario()
     services = [scenario.service(number) for number in range(size)]
     groups = math.isqrt(size)

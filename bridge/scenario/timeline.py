@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
-from bridge.detect.algorithm import Alarm, Input, Locked, Probe, Target, Wait
+from bridge.detect.algorithm import Alarm, Called, Input, Locked, Probe, Target, Wait
 from bridge.detect.confirm import unknown_member
 from bridge.detect.events import Caution, Cycle, Event, Member, Resolved, Step
 from bridge.scenario.model import Scenario
@@ -69,7 +69,8 @@ class Timeline:
         self, at_us: int, who: int | Pid | None, what: tuple[str, int | None, Term] | Input | Alarm | Event
     ) -> None:
         """An actor's step, a monitor's input, or an event. It is read later, when spawned services are known."""
-        self._held.append((at_us, who, what))
+        if type(what) is not Called:
+            self._held.append((at_us, who, what))
 
     def take(self, until_us: float) -> list[Item]:
         """All that happened up to a time by which every node has told its part."""
@@ -115,9 +116,8 @@ class Timeline:
     def _seen(self, at_ms: float, actor: int, event: Input | Alarm) -> Iterator[Entry]:
         actors = self._actors
         if isinstance(event, Locked):
-            # The wait for a spawned service to start is no call.
             old = self._locks.get(actor, frozenset())
-            new = self._locks[actor] = frozenset(w for w in event.waits if w.target in actors and w.call != ("start",))
+            new = self._locks[actor] = frozenset(w for w in event.waits if w.target in actors)
             if old and not old & new:
                 yield Entry(at_ms, actor, "unlock")
             yield from (Entry(at_ms, actor, "lock", actors[wait.target]) for wait in new - old)

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 from bridge.term import Atom, Pid, encode
 
@@ -38,7 +38,16 @@ class Hop(NamedTuple):
     wait: Wait
     callee: Pid
     mark: int
-    earlier: Hop | None
+    earlier: Hop | Folded | None
+
+
+class Folded(Protocol):
+    """Hops that came from elsewhere. They stay in their wire form, since few monitors need to read them."""
+
+    @property
+    def data(self) -> bytes: ...
+
+    def unfold_if_it_has(self, mark: int) -> Hop | None: ...
 
 
 class Probe(NamedTuple):
@@ -131,5 +140,6 @@ def _loop(hop: Hop | None, lock: Lock) -> tuple[Wait, ...]:
         waits.append(hop.wait)
         if hop.mark == lock.mark and hop.callee == lock.me:
             return tuple(waits)
-        hop = hop.earlier
+        earlier = hop.earlier
+        hop = earlier if earlier is None or isinstance(earlier, Hop) else earlier.unfold_if_it_has(lock.mark)
     return ()

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import hashlib
+import heapq
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
+from itertools import chain, count
 
 from bridge.detect import algorithm
 from bridge.detect.algorithm import Alarm, Called, Effect, Input, Lock, Locked, Probe, Renew, Target, Wait, in_order
@@ -87,8 +88,8 @@ class Monitors:
         of a cycle can be lost, as when they are sent before the nodes have connected.
         """
         for pid, lock in self.locks.items():
-            if everything or pid in self._announced_once or any(self.waiting_for(pid)):
-                away = [wait for wait in in_order(lock.waits) if not self._covers(wait.target_node)]
+            away = [wait for wait in in_order(lock.waits) if not self._covers(wait.target_node)]
+            if away and (everything or pid in self._announced_once or any(self.waiting_for(pid))):
                 self._queue.extend((pid, Called(wait)) for wait in away)
         self._announced_once.clear()
 
@@ -99,8 +100,7 @@ class Monitors:
 
     def run(self) -> Iterator[tuple[Pid, Effect]]:
         """Yields alarms, and the messages for monitors elsewhere, each with the pid whose monitor sent it."""
-        while self._queue:
-            sender, message = self._queue.popleft()
+        for sender, message in self._best_probes_first():
             if isinstance(message, Renew):
                 self._step(sender, message)
             elif isinstance(message, Called) and self._covers(message.wait.target_node):
@@ -123,6 +123,20 @@ class Monitors:
     def resolve(self, target: Target) -> Pid | None:
         """The locked process at this address, if there is one."""
         return target if isinstance(target, Pid) and target in self.locks else self._owners.get(target)
+
+    def _best_probes_first(self) -> Iterator[tuple[Pid, Effect | Renew]]:
+        """Empties the queue. When many waits arrive at once, a probe that goes first spares those that it outranks."""
+        probes: list[tuple[int, int, int, Pid, Probe]] = []
+        order = count()
+        while self._queue or probes:
+            if not self._queue:
+                yield heapq.heappop(probes)[3:]
+                continue
+            sender, message = self._queue.popleft()
+            if isinstance(message, Probe):
+                heapq.heappush(probes, (-message.rank[0], -message.rank[1], next(order), sender, message))
+            else:
+                yield sender, message
 
     def _forget(self, wait: Wait) -> None:
         waits = self._waiting[wait.target]

@@ -91,8 +91,8 @@ class Observer:
     def receive(self, message: Term, now: float) -> None:
         """Takes a cast from another ddbridge. Raises if it is malformed."""
         match message:
-            case ("probe", rank, hops):
-                self.monitors.probe(read_probe(rank, hops))
+            case ("probe", rank, length, path):
+                self.monitors.probe(read_probe(rank, length, path))
             case ("called", waits):
                 for wait in map(read_wait, waits):
                     if wait.target_node in self._nodes:

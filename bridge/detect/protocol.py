@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
-from bridge.detect.algorithm import Hop, Probe, Target, Wait
+from bridge.detect.algorithm import Folded, Hop, Probe, Target, Wait
 from bridge.detect.events import Member
 from bridge.dist.errors import ProtocolError
-from bridge.term import Atom, Pid, Term
+from bridge.term import Atom, Pid, Term, TermError
+from bridge.term.decoder import decode_at
+from bridge.term.encoder import encode_after
 
 VERSION = 1
 HOST = Atom("ddbridge")
@@ -45,21 +48,46 @@ def read_wait(term: Term) -> Wait:
     raise ProtocolError("a wait is malformed")
 
 
+class _Folded(NamedTuple):
+    """Encoded hops, the latest first."""
+
+    data: bytes
+
+    def unfold_if_it_has(self, mark: int) -> Hop | None:
+        if encode_after(b"", mark) not in self.data:
+            return None
+        hops, at, path = [], 0, None
+        with contextlib.suppress(ProtocolError):  # A damaged path then raises no alarm.
+            while at < len(self.data):
+                hop, at = _read_hop(self.data, at)
+                hops.append(hop)
+        for hop in reversed(hops):
+            path = hop._replace(earlier=path)
+        return path
+
+
 def probe_term(probe: Probe) -> Term:
-    hops, hop = [], probe.path
-    while hop:
-        hops.append(hop[:3])
+    """The path is one binary, so that passing a long one on costs only a copy."""
+    parts = []
+    hop: Hop | Folded | None = probe.path
+    while isinstance(hop, Hop):
+        parts.append(encode_after(b"", hop[:3]))
         hop = hop.earlier
-    return (Atom("probe"), probe.rank, hops[::-1])
+    return (Atom("probe"), probe.rank, probe.length, b"".join(parts) + (hop.data if hop else b""))
 
 
-def read_probe(rank: Term, hops: Term) -> Probe:
-    path = None
-    for wait, callee, mark in hops:
-        if not isinstance(callee, Pid):
-            raise ProtocolError("a probe is malformed")
-        path = Hop(read_wait(wait), callee, int(mark), path)
-    return Probe((int(rank[0]), int(rank[1])), len(hops), path)
+def read_probe(rank: Term, length: Term, path: Term) -> Probe:
+    hop, end = _read_hop(path, 0)
+    earlier = _Folded(path[end:]) if end < len(path) else None
+    return Probe((int(rank[0]), int(rank[1])), int(length), hop._replace(earlier=earlier))
+
+
+def _read_hop(path: Term, at: int) -> tuple[Hop, int]:
+    with contextlib.suppress(TermError):
+        match decode_at(path, at) if isinstance(path, bytes) else None:
+            case ((wait, Pid() as callee, int(mark)), end, _):
+                return Hop(read_wait(wait), callee, mark, None), end
+    raise ProtocolError("a probe is malformed")
 
 
 def member_term(member: Member) -> Term:
@@ -71,10 +99,10 @@ def member_term(member: Member) -> Term:
 
 def read_member(term: Term) -> Member:
     """A description: the fields of `Member` in order, with binaries for text."""
+    return Member(**dict(zip(Member.__slots__, map(_plain, term), strict=False)))
 
-    def plain(value: Term) -> Term:
-        if isinstance(value, list):
-            return tuple(map(plain, value))
-        return value.decode(errors="replace") if isinstance(value, bytes) else value
 
-    return Member(**dict(zip(Member.__slots__, map(plain, term), strict=False)))
+def _plain(value: Term) -> Term:
+    if type(value) is bytes:
+        return value.decode(errors="replace")
+    return tuple(map(_plain, value)) if type(value) is list else value

@@ -145,7 +145,7 @@ async def test_a_wait_for_another_node_is_announced_again_and_again(rig):
     assert [await rig.site.told.get() for _ in range(4)] == [("called", [away])] * 4
 
 
-@pytest.mark.parametrize("message", [("probe", 1, 2), ("probe", (), []), ("called", [1]), ("alarm", [1])])
+@pytest.mark.parametrize("message", [("probe", 1, 1, 2), ("probe", (0, 0), 1, b"j"), ("called", [1]), ("alarm", [1])])
 @on_a_loop
 async def test_a_malformed_message_is_logged_and_changes_nothing(rig, message, caplog):
     rig.detector.receive(message)

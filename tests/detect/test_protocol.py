@@ -38,14 +38,18 @@ def test_a_wait_survives(wait):
 
 
 @quick
-@given(st.tuples(words, marks), st.lists(st.tuples(waits, pids, marks), max_size=4))
+@given(st.tuples(words, marks), st.lists(st.tuples(waits, pids, marks), min_size=1, max_size=4))
 def test_a_probe_survives(rank, hops):
     path = None
     for hop in hops:
         path = Hop(*hop, path)
     probe = Probe(rank, len(hops), path)
     tag, *fields = over_the_wire(protocol.probe_term(probe))
-    assert (tag, protocol.read_probe(*fields)) == ("probe", probe)
+    arrived = protocol.read_probe(*fields)
+    assert (tag, arrived[:2], arrived.path[:3]) == ("probe", probe[:2], path[:3])
+    assert protocol.probe_term(arrived) == protocol.probe_term(probe)
+    if len(hops) > 1:
+        assert arrived.path.earlier.unfold_if_it_has(hops[0][2]) == path.earlier
 
 
 @quick

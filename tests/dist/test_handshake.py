@@ -200,7 +200,8 @@ async def test_a_node_without_a_name_gets_one_from_its_peer(rig, host):
         for guest in guests:
             guest.settle()
             kernel = calls.Kernel(guest)
-            assert guest.name.endswith(f"@{host}") and await kernel.ping(target)
+            assert guest.name.endswith(f"@{host}")
+            assert await calls.call(kernel, ("net_kernel", target), (Atom("is_auth"), guest.name)) == "yes"
             if target == beam:
                 assert await calls.Rpc(kernel, beam, ("net_adm", "ping", [guest.name]), 5).outcome() == "pong"
                 assert await calls.Rpc(kernel, beam, ("erlang", "node", [kernel.pid]), 5).outcome() == guest.name

@@ -58,7 +58,7 @@ async def test_probes_travel_as_casts_between_nodes(rig):
     await one.start(Doer(lambda server, *_: server.call(b, 1, None)), "a")
     await one.cast("a", 1)
     await until(lambda: events)
-    assert any(b"w\x08ddbridge\x83h\2w\x09$gen_casth\3w\5probe" in body for body in arrived)
+    assert any(b"w\x08ddbridge\x83h\2w\x09$gen_casth\4w\5probe" in body for body in arrived)
 
 
 async def call_a(server, *_):

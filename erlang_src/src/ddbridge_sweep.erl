@@ -36,7 +36,7 @@
 scan_share() -> 66.
 -spec read_share() -> pos_integer().
 read_share() -> 100.
-%% Reading can save up this many microseconds, for the crowd that gathers behind a deadlock.
+%% Looking and reading can save up this many microseconds, for the crowd that gathers behind a deadlock.
 -spec read_reserve() -> pos_integer().
 read_reserve() -> 1000000.
 
@@ -49,25 +49,33 @@ run(Agent) ->
 -spec rounds(pid(), pace(), suspects(), integer(), non_neg_integer()) -> no_return().
 rounds(Agent, Pace, Known, Reserve, Spent) ->
     Began = now_us(),
-    {Count, Suspects, Scanning} = find(Pace, forget(Known), 100),
-    Reading = now_us(),
-    Read = read(worth_reading(Suspects), Suspects, Reading + Reserve, #{}),
-    Used = now_us() - Reading,
+    {Count, Waiting, Scanning} = scan(Pace),
+    %% While the reserve lasts, a crowd that has just gathered is looked at without delay.
+    LookPace = case Reserve > read_reserve() div 2 of true -> at_once; false -> paced end,
+    {Suspects, Looking} = looks(LookPace, Waiting, forget(Known), 100),
+    Left = if LookPace =:= at_once -> Reserve - Looking; true -> Reserve end,
+    %% However little is left, the likeliest members of a cycle are read; the pause below pays for that.
+    {Read, Unspent} = read(worth_reading(Suspects), Suspects, max(Left, 10000), #{}),
+    Used = max(Left, 10000) - Unspent,
     Waits = waits(Read),
     _ = [ets:delete(ddbridge, {since, Pid}) || Pid <- maps:keys(Known), not is_map_key(Pid, Waits)],
     true = ets:insert(ddbridge, [{{since, Pid}, Since} || {Pid, {_, _, Since}} <- maps:to_list(Waits)]),
-    Agent ! {swept, Waits, (summary(Count, Read))#{busy_us => Spent + Scanning + Used}},
-    receive after max(0, 200 - (now_us() - Began) div 1000) -> ok end,
-    Saved = min(read_reserve(), Reserve - Used + (now_us() - Began) div read_share()),
-    rounds(Agent, paced, Read, Saved, Spent + Scanning + Used).
+    Keeping = 4 * map_size(Read),
+    Busy = Spent + Scanning + Looking + Used + Keeping,
+    Agent ! {swept, Waits, (summary(Count, Read))#{busy_us => Busy}},
+    Owed = Keeping * scan_share() + max(0, Used - Left) * read_share(),
+    receive after max(Owed, 200000 - (now_us() - Began)) div 1000 -> ok end,
+    Saved = max(0, Left - Used) + max(0, now_us() - Began - Owed) div read_share(),
+    rounds(Agent, paced, Read, min(read_reserve(), Saved), Busy).
 
 %% Every wait that stands now, without regard to the budget.
 -spec snapshot() -> {waits(), summary()}.
 snapshot() ->
-    {Count, Suspects, _} = find(at_once, #{}, 50),
+    {Count, Waiting, _} = scan(at_once),
+    {Suspects, _} = looks(at_once, Waiting, #{}, 50),
     Cyclic = could_be_stuck(Suspects),
     Pids = [Pid || {Pid, #suspect{moves = Moves}} <- maps:to_list(Suspects), Moves =:= 0 orelse is_map_key(Pid, Cyclic)],
-    Read = read(Pids, Suspects, infinity, #{}),
+    {Read, _} = read(Pids, Suspects, 1 bsl 59, #{}),
     {waits(Read), summary(Count, Read)}.
 
 -spec forget(suspects()) -> suspects().
@@ -79,27 +87,30 @@ forget(Known) ->
     after 0 -> Known
     end.
 
-%% The number of processes, those that were in one wait function at two looks, and the time that took.
--spec find(pace(), suspects(), pos_integer()) -> {non_neg_integer(), suspects(), non_neg_integer()}.
-find(Pace, Known, Moment) ->
+%% The number of processes, those that are in a wait function, and the time that it took to ask.
+-spec scan(pace()) -> {non_neg_integer(), [pid()], non_neg_integer()}.
+scan(Pace) ->
     Began = now_us(),
     All = processes(),
     %% That walks the whole process table, however empty it is.
     Listing = pause(Pace, Began, erlang:system_info(process_limit) div 200 + length(All) div 2),
-    Note = fun(Pid, Found) ->
-        case is_waiting(Pid) of
-            true when is_map_key(Pid, Known) -> Found#{Pid => map_get(Pid, Known)};
-            true -> first_look(Pid, Found);
-            false -> Found
-        end
-    end,
-    {Seen, Scanning} = sliced(Note, #{}, All, Pace, Listing),
-    receive after if map_size(Seen) > 0 -> Moment; true -> 0 end -> ok end,
-    {Suspects, Looking} = sliced(fun second_look/2, Seen, maps:keys(Seen), Pace, 0),
-    {length(All), Suspects, Scanning + Looking}.
+    {Waiting, Cost} = sliced(fun(Pid, Found) -> [Pid || is_waiting(Pid)] ++ Found end, [], All, Pace, Listing),
+    {length(All), Waiting, Cost}.
 
--spec sliced(fun((pid(), suspects()) -> suspects()), suspects(), [pid()], pace(), non_neg_integer()) ->
-    {suspects(), non_neg_integer()}.
+%% Those of Waiting that are in one function at two looks, Moment milliseconds apart, and the time that took.
+-spec looks(pace(), [pid()], suspects(), pos_integer()) -> {suspects(), non_neg_integer()}.
+looks(Pace, Waiting, Known, Moment) ->
+    New = [Pid || Pid <- Waiting, not is_map_key(Pid, Known)],
+    {Seen, First} = sliced(fun first_look/2, maps:with(Waiting, Known), New, Pace, 0),
+    receive after if New =/= [] -> Moment; true -> 0 end -> ok end,
+    %% A known wait that nobody waits for is on no cycle, so a crowd of them is looked at now and then.
+    Awaited = maps:from_keys([T || #suspect{look = Look} <- maps:values(Seen), T <- Look#look.monitors], []),
+    Matters = fun(Pid, #suspect{edges = Edges, due = Due, known_as = Names}) ->
+        Edges =:= [] orelse Due orelse Names =/= [] orelse is_map_key(Pid, Awaited) orelse rand:uniform(map_size(Seen)) =< 500
+    end,
+    sliced(fun second_look/2, Seen, maps:keys(maps:filter(Matters, Seen)), Pace, First).
+
+-spec sliced(fun((pid(), Acc) -> Acc), Acc, [pid()], pace(), non_neg_integer()) -> {Acc, non_neg_integer()}.
 sliced(_, Acc, [], _, Spent) ->
     {Acc, Spent};
 sliced(Fun, Acc, Pids, Pace, Spent) ->
@@ -114,8 +125,7 @@ pause(Pace, Began, Most) ->
     Cost = min(now_us() - Began, Most),
     receive after if Pace =:= paced -> Cost * scan_share() div 1000; true -> 0 end -> Cost end.
 
--spec slice(fun((pid(), suspects()) -> suspects()), suspects(), [pid()], non_neg_integer()) ->
-    {suspects(), [pid()], non_neg_integer()}.
+-spec slice(fun((pid(), Acc) -> Acc), Acc, [pid()], non_neg_integer()) -> {Acc, [pid()], non_neg_integer()}.
 slice(Fun, Acc, [Pid | Rest], Left) when Left > 0 -> slice(Fun, Fun(Pid, Acc), Rest, Left - 1);
 slice(_, Acc, Rest, Left) -> {Acc, Rest, Left}.
 
@@ -212,22 +222,22 @@ could_be_stuck(Suspects) ->
     end,
     lists:foldl(Peel, maps:map(Leads, Suspects), [1, 2, 3]).
 
--spec read([pid()], suspects(), integer() | infinity, ddbridge_evidence:cache()) -> suspects().
-read([Pid | Rest], Suspects, Deadline, Cache) ->
+%% Reads stacks until Budget microseconds are spent, and returns what is left of those.
+-spec read([pid()], suspects(), integer(), ddbridge_evidence:cache()) -> {suspects(), integer()}.
+read([Pid | Rest], Suspects, Budget, Cache) when Budget > 0 ->
     Began = now_us(),
-    case Began < Deadline andalso ddbridge_waits:read(Pid) of
-        false ->
-            Suspects;
+    case ddbridge_waits:read(Pid) of
         none ->
-            read(Rest, maps:remove(Pid, Suspects), Deadline, Cache);
-        Reading ->
-            Cost = now_us() - Began,
+            read(Rest, maps:remove(Pid, Suspects), Budget - 50, Cache);
+        #{frames := Frames} = Reading ->
             {Edges, Certain, Cache1} = ddbridge_waits:edges(Reading, Cache),
+            Printed = iolist_size([Slots || {_, Slots} <- Frames]),
+            Cost = min(now_us() - Began, 80 + Printed div 30 + 1000 * (map_size(Cache1) - map_size(Cache))),
             Suspect = noted(Pid, lists:sort(Edges), Certain, Cost, map_get(Pid, Suspects)),
-            read(Rest, Suspects#{Pid := Suspect}, Deadline, Cache1)
+            read(Rest, Suspects#{Pid := Suspect}, Budget - Cost, Cache1)
     end;
-read([], Suspects, _, _) ->
-    Suspects.
+read(_, Suspects, Budget, _) ->
+    {Suspects, Budget}.
 
 %% Reading stops a process for a moment, so none is read for more than a hundredth of the time.
 -spec noted(pid(), [ddbridge_waits:edge()], boolean(), integer(), #suspect{}) -> #suspect{}.

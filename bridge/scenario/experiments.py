@@ -22,7 +22,7 @@ from bridge.scenario.model import Batch
 from bridge.scenario.runner import Outcome, run_once
 from bridge.scenario.venue import Setup, open_venue
 
-BATCHES = (Batch(20, 16), Batch(20, 128), Batch(10, 1000), Batch(10, 4000), Batch(5, 11_000))
+BATCHES = (Batch(20, 16), Batch(20, 128), Batch(10, 1000), Batch(5, 4000), Batch(3, 11_000))
 SWEEP_DELAYS_MS = (None, 0, 100, 1000)
 """None is the baseline with no monitors."""
 SERIES_DELAYS_MS = (0, 1000, 5000)

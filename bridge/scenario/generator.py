@@ -11,10 +11,13 @@ import itertools
 import math
 import random
 
-from bridge.scenario.model import NOTHING, Call, Scenario, Sleep
+from bridge.scenario.model import NOTHING, Action, Call, Scenario, Sleep
 
 RING_SHARE = 0.3
 """Of the systems, this many have a ring. Nearly every ring deadlocks."""
+# Groups start at random times within this much for each service. Were all to start at once, a large system
+# would saturate its one Python process, and locks would last as long as that backlog.
+_SPREAD_MS = 0.6
 _MOST_CHAINS = 4
 _PAUSES_IN_A_CHAIN = 3
 
@@ -29,17 +32,20 @@ def generate(size: int, seed: int, pace_ms: int = 100, ring_share: float = RING_
         members = services[size * group // groups : size * (group + 1) // groups]
         count = chance.randint(2, min(_MOST_CHAINS, len(members)))
         cuts = [0, *sorted(chance.sample(range(1, len(members)), count - 1)), len(members)]
-        chains = [members[start:end] for start, end in itertools.pairwise(cuts)]
+        chains = [members[begin:end] for begin, end in itertools.pairwise(cuts)]
         last_goes_to = chains[0][:1] if group == ringed else []
+        start = chance.randint(0, int(size * _SPREAD_MS))
         for number, chain in enumerate(chains):
             onward = chains[number + 1][:1] if number + 1 < count else last_goes_to
-            _session(scenario, f"g{group}c{number}", _chain(scenario, chain, onward, chance, pace_ms))
+            _session(
+                scenario, f"g{group}c{number}", Sleep(start, start), _chain(scenario, chain, onward, chance, pace_ms)
+            )
     _session(scenario, "tree", _tree(scenario, services, chance))
     return scenario
 
 
-def _session(scenario: Scenario, name: str, first: Call) -> None:
-    scenario.sessions[scenario.actor(name)] = scenario.script(first)
+def _session(scenario: Scenario, name: str, *actions: Action) -> None:
+    scenario.sessions[scenario.actor(name)] = scenario.script(*actions)
 
 
 def _chain(scenario: Scenario, chain: list[int], onward: list[int], chance: random.Random, pace_ms: int) -> Call:

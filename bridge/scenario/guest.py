@@ -63,9 +63,9 @@ class Guest:
             self._visit.cancel()
             await asyncio.gather(self._visit, return_exceptions=True)
 
-    async def ask(self, request: Term) -> Term:
+    async def ask(self, request: Term, seconds: float = _ASK_SECONDS) -> Term:
         try:
-            answer = await calls.call(self._owner, self._stage, request, _ASK_SECONDS)
+            answer = await calls.call(self._owner, self._stage, request, seconds)
         except CallError as error:
             raise self._explain(error) from None
         match answer:

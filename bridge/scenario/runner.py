@@ -21,6 +21,7 @@ from bridge.scenario.venue import Venue
 from bridge.term import Atom, Pid
 
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.002, 0.05  # Between two collections of steps.
+_GRACE_SECONDS = 10.0  # For a node to answer once the time limit has passed.
 _KINDS = {"call": "calls", "reply": "replies", "cast": "casts", "probe": "probes"}
 _BUCKET_MS = 10
 
@@ -115,7 +116,7 @@ class _Run:
         cycles: list[tuple[int, ...]] = []
         pause, all_stuck = _FIRST_PAUSE_SECONDS, False
         while True:
-            if await self._collect():
+            if await self._collect(max(0.0, deadline - time.monotonic()) + _GRACE_SECONDS):
                 cycles, all_stuck = self._ledger.cycles()
             # Nodes are asked one after another, so the picture holds only once a round has added nothing to it.
             elif not self._ledger.unfinished or (all_stuck and self._are_reported(cycles)):
@@ -128,11 +129,11 @@ class _Run:
     def _are_reported(self, cycles: list[tuple[int, ...]]) -> bool:
         return not self._venue.setup.monitored or all(cycle in self._reported for cycle in cycles)
 
-    async def _collect(self) -> bool:
+    async def _collect(self, seconds: float) -> bool:
         """Fetches every node's steps, and says whether there were any."""
         asked_us, news = now_us(), False
         for guest in self._venue.guests:
-            _, steps = await guest.ask(Atom("steps"))
+            _, steps = await guest.ask(Atom("steps"), seconds)
             news = news or bool(steps)
             for at_us, actor, action, peer, detail in steps:
                 at_us -= guest.lead_us

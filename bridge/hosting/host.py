@@ -123,7 +123,7 @@ class Host(Handler):
         changed = [
             (pid, list(known_as(service)), [wait[1:] for wait in waits], 0)
             for pid, waits in now.items()
-            if told.get(pid) != waits and isinstance(service := self.router.find(pid), Service)
+            if (at_once or told.get(pid) != waits) and isinstance(service := self.router.find(pid), Service)
         ]
         peers = [connection.peer for connection in self.router.mesh.peers() if connection.flags & PUBLISHED]
         return (OK, changed, list(told.keys() - now.keys()), peers, {})

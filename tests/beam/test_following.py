@@ -58,6 +58,16 @@ def test_without_following_the_python_nodes_own_monitors_carry_the_probes(cluste
     assert [labels(report) for report in result.deadlocks] == [{"stock", "pricing", "tax"}]
 
 
+def test_a_long_wait_is_followed_through_python_to_its_end(cluster, shop):
+    node = python(cluster, "py", "pricing")
+    shop.eval(
+        "puppet:tell(puppet:start(db), fun puppet:hang/0), puppet:start(stock), spawn(puppet, through, [Chain, infinity])",
+        Chain=[at(shop, "stock"), at(node, "pricing"), at(shop, "db")],
+    )
+    (stall,) = checked(cluster, shop).events
+    assert (stall.end.name, [member.name for member in stall.blocked]) == ("db", ["pricing", "stock", None])
+
+
 def test_a_python_service_in_an_rpc_that_calls_it_back(cluster, shop):
     class Asker(Hop):
         async def handle_cast(self, request):

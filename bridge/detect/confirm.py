@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Container, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bridge.detect.algorithm import Wait
 from bridge.detect.events import Member
@@ -88,9 +88,10 @@ def judge(cycle: tuple[Wait, ...], answers: list[tuple[list[tuple[Wait, Wait]], 
 
 def unknown_member(target: Term) -> Member:
     """What can be said of a process without asking its node."""
+    unknown = Member(node="", pid="", runtime="unknown", language="unknown")
     if isinstance(target, tuple):
-        return Member(node=str(target[1]), pid="", name=str(target[0]))
-    return Member(node=str(target.node), pid=f"<0.{target.id}.{target.serial}>")
+        return replace(unknown, node=str(target[1]), name=str(target[0]))
+    return replace(unknown, node=str(target.node), pid=f"<0.{target.id}.{target.serial}>")
 
 
 async def confirm(cycle: tuple[Wait, ...], sites: Mapping[str, Site]) -> Verdict:

@@ -59,7 +59,7 @@ class OneRun:
             homes: dict[str, list[str]] = {}
             for member in deadlock.cycle:
                 homes.setdefault(f"{member.node} ({member.runtime})", []).append(member.label)
-            self._say("; ".join(f"{', '.join(labels)} on {home}" for home, labels in homes.items()) + ".", "dim")
+            self._say("; ".join(f"{_some(labels)} on {home}" for home, labels in homes.items()) + ".", "dim")
         for cycle in outcome.cycles:
             self._say(f"{'DEADLOCK' if self._monitored else 'STUCK, and no monitor to say so'}: {cycle}", "bold red")
         if outcome.verdict == "terminated":
@@ -115,6 +115,10 @@ class ManyRuns:
             yield f"{count:>7,} {count / total:>5.0%} {self._seeds[what]:>{width}}  {what}"
         if rest := total - sum(count for _, count in rows):
             yield f"{rest:>7,} {rest / total:>5.0%} {'':>{width}}  {len(self._counts) - len(rows):,} rarer outcomes"
+
+
+def _some(labels: list[str]) -> str:
+    return ", ".join(labels) if len(labels) <= _LONGEST_PATH else f"{len(labels):,} services"
 
 
 def _short(path: str) -> str:

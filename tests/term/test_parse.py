@@ -52,7 +52,8 @@ TERMS = st.recursive(
     ),
     max_leaves=10,
 )
-_PIECES = [*"{}[],|-.1 a'$%\n\\_", "#{", "=>", "<<", ">>", ":", "16#", "2.5", '"x"', "/utf8", "e"]
+# The string has a space after it, because OTP 27 and later refuse two that touch.
+_PIECES = [*"{}[],|-.1 a'$%\n\\_", "#{", "=>", "<<", ">>", ":", "16#", "2.5", '"x" ', "/utf8", "e"]
 
 
 def ours(text):

@@ -1,9 +1,9 @@
-"""Puts the agent's bytecode into the wheel, so that a host with no Erlang can load it into a node."""
+"""Puts our Erlang modules into the wheel as bytecode, so that a host with no Erlang can load them into a node."""
 
 from __future__ import annotations
 
 import shutil
-import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -15,13 +15,14 @@ class CompileAgent(BuildHookInterface):  # type: ignore[type-arg]
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         if version == "editable":  # A checkout compiles on first use, and so follows its edits.
             return
-        application = Path(self.root) / "erlang_src"
-        build_data["force_include"][str(application / "src")] = "bridge/beam/erlang/src"
-        if not (erlc := shutil.which("erlc")):
+        for folder in ("src", "tools"):
+            build_data["force_include"][f"erlang_src/{folder}"] = f"bridge/beam/erlang/{folder}"
+        if not shutil.which("erlc"):
             self.app.display_warning("no erlc: this wheel will need Erlang on its host, or a compiler on the node")
             return
+        sys.path.insert(0, self.root)
+        from bridge.beam.bytecode import build  # It needs none of the project's dependencies.
+
         self._ebin = tempfile.TemporaryDirectory()
-        sources = sorted(map(str, application.glob("src/*.erl")))
-        # With +r25, newer compilers emit what OTP 25 can load.
-        subprocess.run([erlc, "+deterministic", "+r25", "-o", self._ebin.name, *sources], check=True)
+        build(Path(self._ebin.name))
         build_data["force_include"][self._ebin.name] = "bridge/beam/erlang/ebin"

@@ -21,10 +21,8 @@ RUN python3 -m venv /opt/build \
  && /opt/build/bin/pip install --require-hashes --only-binary :all: -r build-requirements.txt \
  && /opt/build/bin/pip --python /opt/ddbridge install --require-hashes --only-binary :all: -r requirements.txt
 COPY LICENSE README.md hatch_build.py pyproject.toml ./
-COPY erlang_src/src erlang_src/src
+COPY erlang_src erlang_src
 COPY bridge bridge
-# OTP 27 marks every module as using `maybe`, and OTP 25 then refuses to load it.
-ENV ERL_COMPILER_OPTIONS=[{feature,maybe_expr,disable}]
 # With --no-index, a dependency that the lock lacks fails the build.
 RUN /opt/build/bin/hatchling build --target wheel \
  && /opt/build/bin/pip --python /opt/ddbridge install --no-index --find-links dist 'ddbridge[metrics]'

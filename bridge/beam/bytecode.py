@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import contextlib
 import functools
 import hashlib
@@ -20,42 +19,44 @@ Rpc = Callable[..., Awaitable[Term]]
 
 _PACKAGED = Path(__file__).parent / "erlang"
 APPLICATION = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "erlang_src"
-"""The OTP application: `src`, and in a wheel `ebin` too."""
-ERLC_OPTIONS = ("+deterministic", "+r25")  # Newer compilers then emit what OTP 25 can load.
+"""The OTP application: `src` and `tools`, and in a wheel `ebin` too."""
+
+AGENT = Atom("ddbridge_guest")
+SCENARIO = (Atom("ddbridge"), Atom("ddbridge_scenario"), Atom("ddbridge_scenario_service"))
+# With these, newer compilers emit what OTP 25 can load.
+_ERLC_OPTIONS = ("+deterministic", "+r25", "+{feature,maybe_expr,disable}")
 
 
-def agent_sources() -> list[Path]:
-    """The modules that are loaded into a watched node. `ddbridge` and its transform belong to the user's release."""
-    sources = sorted(APPLICATION.glob("src/ddbridge_*.erl"))
-    return [path for path in sources if not path.stem.startswith(("ddbridge_transform", "ddbridge_scenario"))]
+def sources_of(name: str) -> list[Path]:
+    """What a module that we load is made of. The agent is every source that is nothing else."""
+    if name != AGENT:
+        return [APPLICATION / f"src/{name}.erl"]
+    others = (*SCENARIO, "ddbridge_transform")
+    return [path for path in sorted(APPLICATION.glob("src/*.erl")) if path.stem not in others]
 
 
-def scenario_sources() -> list[Path]:
-    """The modules that a node needs to host the services of a scenario."""
-    return [APPLICATION / "src/ddbridge.erl", *sorted(APPLICATION.glob("src/ddbridge_scenario*.erl"))]
-
-
-async def from_this_host() -> Modules | None:
-    return await asyncio.to_thread(_from_this_host)
+def build(out: Path) -> None:
+    """Compiles every module that we load, the agent as one. Raises `ConfigError` if there is no compiler."""
+    bundler, sources = APPLICATION / "tools/ddbridge_bundle.erl", APPLICATION / "src"
+    compile_sources([bundler, *(sources / f"{name}.erl" for name in SCENARIO)], out, erlc_options=_ERLC_OPTIONS)
+    bundled = (*_ERLC_OPTIONS, f"-I{sources}", f"+{{parse_transform,{bundler.stem}}}")
+    compile_sources([sources / f"{AGENT}.erl"], out, erlc_options=bundled)
+    (out / f"{bundler.stem}.beam").unlink()
 
 
 @functools.cache
-def _from_this_host() -> Modules | None:
-    return compiled(agent_sources())
-
-
-def compiled(sources: Sequence[Path]) -> Modules | None:
-    """None if there is neither packaged bytecode nor a compiler on this host."""
-    if packaged := _read(APPLICATION / "ebin", sources) if APPLICATION is _PACKAGED else None:
+def from_this_host() -> Modules | None:
+    """None if there is neither packaged bytecode nor a compiler here."""
+    if packaged := _read(APPLICATION / "ebin") if APPLICATION is _PACKAGED else None:
         return packaged
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "ddbridge" / digest
-    if cached := _read(cache, sources):
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(APPLICATION.glob("*/*.erl")))).hexdigest()
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "ddbridge" / digest[:16]
+    if cached := _read(cache):
         return cached
     try:
         with tempfile.TemporaryDirectory() as folder:
-            compile_sources(sources, Path(folder), erlc_options=ERLC_OPTIONS)
-            modules = _read(Path(folder), sources)
+            build(Path(folder))
+            modules = _read(Path(folder))
     except ConfigError:
         return None
     with contextlib.suppress(OSError):
@@ -67,17 +68,17 @@ def compiled(sources: Sequence[Path]) -> Modules | None:
     return modules
 
 
-def _read(folder: Path, sources: Sequence[Path]) -> Modules | None:
+def _read(folder: Path) -> Modules | None:
     try:
-        return {Atom(path.stem): (folder / f"{path.stem}.beam").read_bytes() for path in sources}
+        return {name: (folder / f"{name}.beam").read_bytes() for name in (AGENT, *SCENARIO)}
     except OSError:
         return None
 
 
-async def from_node(rpc: Rpc, sources: Sequence[Path] = ()) -> Modules:
-    """Has a node compile `sources`, or else the agent, in memory. Raises `RemoteError` if it has no compiler."""
+async def from_node(rpc: Rpc, names: Sequence[Atom]) -> Modules:
+    """Has a node compile each source in memory. Raises `RemoteError` if it has no compiler."""
     modules = {}
-    for path in sources or agent_sources():
+    for path in (path for name in names for path in sources_of(name)):
         _, tokens, _ = await rpc("erl_scan", "string", [*map(ord, path.read_text(encoding="utf-8"))])
         forms: list[list[Term]] = [[]]
         for token in tokens:

@@ -8,12 +8,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from bridge.beam import loader
+from bridge.beam.bytecode import AGENT
 from bridge.detect import protocol
 from bridge.detect.algorithm import Target, Wait
 from bridge.detect.protocol import HOST, Route, read_target, read_wait, routed
 from bridge.dist import calls
 from bridge.dist.calls import GEN_CAST, Kernel, Rpc
-from bridge.dist.errors import BridgeError, CallError, CallTimeout, ConnectError, Exit, RemoteError
+from bridge.dist.errors import BridgeError, CallError, CallTimeout, ConnectError, Exit
 from bridge.dist.process import Handler
 from bridge.dist.router import Router
 from bridge.dist.settings import Network
@@ -22,6 +23,7 @@ from bridge.term import Atom, Pid, Term, format_term
 _ASK_SECONDS = 30.0
 _JOIN_SECONDS = 30.0  # An agent that is leaving a node of a million processes takes a while.
 _QUESTIONS_AT_ONCE = 8
+_SETTLE_MS = 500  # Longer than a proxied server waits inside our code.
 
 
 class Poll(NamedTuple):
@@ -118,14 +120,14 @@ class Link:
                 return
             if self._visit and self._visit.done():
                 failure = self._visit.exception()
-                if failure and not (isinstance(failure, RemoteError) and failure.reason == "badarg"):
+                if failure and not loader.found_it_locked(failure):
                     raise failure
                 self._visit = None
                 await asyncio.sleep(0.1)
             elif not self._visit:
-                modules = modules or await loader.modules_for(self.node, self._rpc)
-                visit = Rpc(self._kernel, self.node, loader.visit(modules, self._inbox.pid), None)
-                self._visit = asyncio.create_task(visit.outcome())
+                modules = modules or await loader.modules_for(self.node, self._rpc, [AGENT])
+                visit = loader.visit(HOST, modules, AGENT, self._inbox.pid, settle_ms=_SETTLE_MS)
+                self._visit = asyncio.create_task(Rpc(self._kernel, self.node, visit, None).outcome())
             await asyncio.sleep(0.005)
         raise BridgeError(f"the agent did not start on {self.node}; its code server may be stuck")
 

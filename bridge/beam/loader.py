@@ -1,50 +1,65 @@
-"""Loads the agent into a BEAM node over the connection, with nothing but functions that every node has."""
+"""Loads our modules into a BEAM node over the connection, with nothing but functions that every node has."""
 
 from __future__ import annotations
+
+import asyncio
+from collections.abc import Sequence
 
 from bridge.beam import bytecode
 from bridge.beam.bytecode import Modules, Rpc
 from bridge.dist.errors import BridgeError, RemoteError
 from bridge.term import Atom, Export, Pid, Term
 
-_GUEST = Atom("ddbridge_guest")
+ORIGIN = [*b"loaded by ddbridge"]
+"""What `code:which` says of a module that we loaded."""
 
 
-def visit(modules: Modules, watcher: Pid) -> tuple[str, str, list[Term]]:
-    """One call that lasts as long as the agent does: it takes the lock, loads, runs and unloads.
+def visit(lock: str, modules: Modules, main: Atom, owner: Pid, *, settle_ms: int = 0) -> tuple[str, str, list[Term]]:
+    """One call that takes the named table `lock`, loads `modules`, runs `main:run(owner)` and unloads them.
 
-    Being one call, it leaves nothing behind at whatever moment we are killed. It fails with `badarg`
-    while another visit holds the lock.
+    Being one call, it leaves nothing behind at whatever moment we are killed. A hard purge would kill a
+    server that is passing through one of our hooks, so a second soft one follows after `settle_ms`.
     """
-    steps = [
-        ("ets", "new", [Atom("ddbridge"), [Atom("named_table"), Atom("public"), (Atom("read_concurrency"), True)]]),
-        *(("code", "soft_purge", [name]) for name in modules),
+    purge = [("code", "soft_purge", [name]) for name in modules]
+    steps: list[tuple[str, str, Sequence[Term]]] = [
+        ("ets", "new", [Atom(lock), [Atom("named_table"), Atom("public"), (Atom("read_concurrency"), True)]]),
+        *purge,
         ("code", "atomic_load", [_loadable(modules)]),
-        (_GUEST, "run", [watcher, list(modules)]),
-        ("code", "delete", [_GUEST]),
-        ("code", "soft_purge", [_GUEST]),
+        *purge,
+        (main, "run", [owner]),
+        *(("code", "delete", [name]) for name in modules),
+        *purge,
+        ("ets", "delete", [Atom(lock)]),
+        ("timer", "sleep", [settle_ms]),
+        *purge,
     ]
     columns = [[Atom(step[0]) for step in steps], [Atom(step[1]) for step in steps], [step[2] for step in steps]]
     return "lists", "zipwith3", [Export("erlang", "apply", 3), *columns]
 
 
-async def modules_for(node: str, rpc: Rpc) -> Modules:
+def found_it_locked(failure: BaseException) -> bool:
+    """Whether a visit failed only because another holds the lock."""
+    return isinstance(failure, RemoteError) and failure.reason == "badarg"
+
+
+async def modules_for(node: str, rpc: Rpc, names: Sequence[Atom]) -> Modules:
     """Bytecode that `node` can load."""
     release = bytes(await rpc("erlang", "system_info", Atom("otp_release"))).decode()
     if release.isdecimal() and int(release) < 25:
         raise BridgeError(f"{node} runs OTP {release}; ddbridge needs OTP 25 or later")
-    modules = await bytecode.from_this_host()
-    if modules and (await rpc("code", "prepare_loading", _loadable(modules)))[0] == "ok":
-        return modules
+    if built := await asyncio.to_thread(bytecode.from_this_host):
+        modules = {name: built[name] for name in names}
+        if (await rpc("code", "prepare_loading", _loadable(modules)))[0] == "ok":
+            return modules
     try:
-        return await bytecode.from_node(rpc)
+        return await bytecode.from_node(rpc, names)
     except (RemoteError, ValueError, TypeError):
-        have = f"OTP {release} cannot load this installation's agent" if modules else "this installation has no agent"
+        have = f"OTP {release} cannot load this installation's bytecode" if built else "this host has no Erlang"
         raise BridgeError(
             f"cannot load into {node}: {have}, and the node has no compiler; "
-            "install a ddbridge wheel that was built with OTP 25"
+            "install a ddbridge wheel that was built where OTP 25 is installed"
         ) from None
 
 
 def _loadable(modules: Modules) -> list[Term]:
-    return [(name, [*b"ddbridge"], code) for name, code in modules.items()]
+    return [(name, ORIGIN, code) for name, code in modules.items()]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from bridge.beam.link import Link
 from bridge.beam.tracker import Tracker
@@ -38,6 +38,7 @@ class Proxy:
 
     def __init__(self, link: Link, tracker: Tracker) -> None:
         self.passed = 0
+        self.on_traffic: Callable[[int], None] | None = None  # Told how many messages each event took.
         self.servers: dict[Pid, tuple[Target, ...]] = {}
         self._link = link
         self._tracker = tracker
@@ -71,6 +72,8 @@ class Proxy:
         return answer
 
     def _event(self, event: Term) -> None:
+        if self.on_traffic:
+            self.on_traffic(2 if event[0] in ("pass", "ping") else 1)
         match event:
             case ("pass", holder, number, server, caller, ref):
                 self.passed += 1

@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 import asyncio
-import functools
 import time
 
-from bridge.beam import bytecode
-from bridge.beam.bytecode import Modules
+from bridge.beam import loader
+from bridge.beam.bytecode import SCENARIO
 from bridge.dist import calls
-from bridge.dist.errors import BridgeError, CallError, CallTimeout, Exit, RemoteError
+from bridge.dist.errors import BridgeError, CallError, CallTimeout, Exit
 from bridge.dist.process import Address, Mailbox
 from bridge.hosting.node import Node
 from bridge.scenario import stage
 from bridge.scenario.actor import now_us
-from bridge.term import Atom, Export, Pid, Term, format_term
+from bridge.term import Atom, Pid, Term, format_term
 
 _ASK_SECONDS = 120.0  # Starting 100,000 services takes a while.
 _LOCK_SECONDS = 3.0  # The last runner's stage may still be clearing up.
 _STAGE = Atom("ddbridge_scenario")
-_OURS = [*b"ddbridge run"]  # What `code:which` says of a module that we loaded.
 _REFUSALS = {
     "busy": "another scenario is running there",
     "version": "it has another version of ddbridge",
@@ -42,9 +40,9 @@ class Guest:
     async def open(self) -> None:
         try:
             await self._own.connect(self.node)
-            if release := await self._otp_release():
+            if await self._is_beam():
                 self.runtime = "beam"
-                self._stage = await self._load(release)
+                self._stage = await self._load()
             await self.ask((Atom("open"), stage.VERSION))
         except Exit as error:
             raise self._explain(error) from None
@@ -96,23 +94,26 @@ class Guest:
     async def _rpc(self, module: str, function: str, *args: Term) -> Term:
         return await self._own.rpc(self.node, module, function, args, 30)
 
-    async def _otp_release(self) -> str | None:
+    async def _is_beam(self) -> bool:
         try:
-            return bytes(await self._rpc("erlang", "system_info", Atom("otp_release"))).decode()
+            await self._rpc("erlang", "node")
         except CallError as error:
             if error.why == "notsup":
-                return None
+                return False
             raise
+        return True
 
-    async def _load(self, release: str) -> Pid:
-        if release.isdecimal() and int(release) < 25:
-            raise BridgeError(f"{self.node} runs OTP {release}; ddbridge needs OTP 25 or later")
-        visit = _visit(await self._missing_modules(), self._owner.pid)
+    async def _load(self) -> Pid:
+        # What the node's own release has is used as it is, and is neither replaced nor unloaded.
+        missing = [
+            name for name in SCENARIO if await self._rpc("code", "which", name) in ("non_existing", loader.ORIGIN)
+        ]
+        visit = loader.visit(_STAGE, await loader.modules_for(self.node, self._rpc, missing), _STAGE, self._owner.pid)
         deadline = time.monotonic() + _LOCK_SECONDS
         ready = asyncio.create_task(self._owner.receive(30))
         try:
             while time.monotonic() < deadline:
-                self._visit = asyncio.create_task(self._own.rpc(self.node, "lists", "zipwith3", visit, None))
+                self._visit = asyncio.create_task(self._own.rpc(self.node, *visit, None))
                 await asyncio.wait([ready, self._visit], return_when=asyncio.FIRST_COMPLETED)
                 if ready.done():
                     if ready.exception():
@@ -120,58 +121,9 @@ class Guest:
                     pid: Pid = ready.result()[1]
                     return pid
                 failure = self._visit.exception()
-                if failure and not (isinstance(failure, RemoteError) and failure.reason == "badarg"):
+                if failure and not loader.found_it_locked(failure):
                     raise failure
                 await asyncio.sleep(0.1)
         finally:
             ready.cancel()
         raise self._refusal("busy")
-
-    async def _missing_modules(self) -> Modules:
-        """What the node's own release has is used as it is, and is neither replaced nor unloaded."""
-        sources = [
-            path
-            for path in bytecode.scenario_sources()
-            if await self._rpc("code", "which", Atom(path.stem)) in ("non_existing", _OURS)
-        ]
-        if not sources:
-            return {}
-        if everything := await asyncio.to_thread(_from_this_host):
-            modules = {Atom(path.stem): everything[Atom(path.stem)] for path in sources}
-            if (await self._rpc("code", "prepare_loading", _loadable(modules)))[0] == "ok":
-                return modules
-        try:
-            return await bytecode.from_node(self._rpc, sources)
-        except (RemoteError, ValueError, TypeError):
-            raise BridgeError(
-                f"cannot load into {self.node}: this installation has no bytecode that suits it, and the node has "
-                "no compiler; install a ddbridge wheel that was built with OTP 25"
-            ) from None
-
-
-@functools.cache
-def _from_this_host() -> Modules | None:
-    return bytecode.compiled(bytecode.scenario_sources())
-
-
-def _visit(modules: Modules, owner: Pid) -> list[Term]:
-    """The arguments of one `lists:zipwith3` that takes the lock, loads, runs and unloads.
-
-    Being one call, it leaves nothing behind at whatever moment we are killed. It fails with `badarg`
-    while another visit holds the lock.
-    """
-    purge = [("code", "soft_purge", [name]) for name in modules]
-    steps: list[tuple[str, str, list[Term]]] = [
-        ("ets", "new", [_STAGE, [Atom("named_table"), Atom("public"), (Atom("read_concurrency"), True)]]),
-        *purge,
-        ("code", "atomic_load", [_loadable(modules)]),
-        (_STAGE, "run", [owner]),
-        *(("code", "delete", [name]) for name in modules),
-        *purge,
-    ]
-    columns = [[Atom(step[0]) for step in steps], [Atom(step[1]) for step in steps], [step[2] for step in steps]]
-    return [Export("erlang", "apply", 3), *columns]
-
-
-def _loadable(modules: Modules) -> list[Term]:
-    return [(name, _OURS, code) for name, code in modules.items()]

@@ -20,7 +20,7 @@ from bridge.hosting.node import Node
 from bridge.scenario import stage
 from bridge.scenario.guest import Guest
 from bridge.scenario.model import Pin, Scenario
-from bridge.term import Atom, Term
+from bridge.term import Atom
 
 PLACES = ("python", "beam", "mixed")
 _OWN_NAMES = 16  # Each name of ours stays an atom on the nodes that we visit, so there are only this many.
@@ -95,7 +95,10 @@ async def open_venue(setup: Setup, pins: Collection[Pin] = ()) -> AsyncIterator[
         await _introduce(venue.guests[1:])
         if named and setup.monitored:
             watcher = Watcher(named, cookie, follow=False, probe_delay=setup.probe_delay, network=network, beside=node)
-            _count_proxy_messages(await exits.enter_async_context(watcher), venue)
+            await exits.enter_async_context(watcher)
+            for post in watcher._posts.values():
+                if post.proxy:
+                    post.proxy.on_traffic = lambda count: venue.on_proxy_message(count)  # Each run sets its own.
         yield venue
 
 
@@ -124,16 +127,3 @@ async def _introduce(guests: list[Guest]) -> None:
     guests = sorted(guests, key=lambda guest: guest.runtime == "beam")
     for position, guest in enumerate(guests):
         await guest.ask((Atom("connect"), [other.node for other in guests[position + 1 :]]))
-
-
-def _count_proxy_messages(watcher: Watcher, venue: Venue) -> None:
-    def counting(handle: Callable[[Term], None]) -> Callable[[Term], None]:
-        def counted(event: Term) -> None:
-            venue.on_proxy_message(2 if event[0] in ("pass", "ping") else 1)  # Those two get an answer.
-            handle(event)
-
-        return counted
-
-    for post in watcher._posts.values():
-        if post.proxy:
-            post.proxy._inbox._handle = counting(post.proxy._inbox._handle)

@@ -125,7 +125,7 @@ def decode_at(data: bytes, at: int, max_values: int = MAX_VALUES) -> tuple[Term,
                     value = tuple(items)
                 elif kind == _MAP:
                     items.append(value)
-                    value = _map(items[::2], items[1::2])
+                    value = map_of(items[::2], items[1::2])
                 elif type(value) is list:
                     items += value
                     value = items
@@ -158,7 +158,7 @@ def _learn(data: bytes, at: int, end: int) -> Term:
     return value
 
 
-def _map(keys: list[Term], values: list[Term]) -> Term:
+def map_of(keys: list[Term], values: list[Term]) -> Term:
     if all(map(_hashable, keys)):
         plain = dict(zip(keys, values, strict=True))
         if len(plain) == len(keys):

@@ -9,7 +9,7 @@ from collections.abc import Generator
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from bridge.term.decoder import _map
+from bridge.term.decoder import map_of
 from bridge.term.encoder import identity
 from bridge.term.types import MAX_ATOM_LENGTH, Atom, BitString, Export, ImproperList, Term, TermError, atom_term
 
@@ -282,7 +282,7 @@ class _Parser:
             pairs[same] = (key.value, (yield).value)
             more = self._take(",")
         self.expect("}", "',' or '}'")
-        return Located(_map([key for key, _ in pairs.values()], [value for _, value in pairs.values()]), at)
+        return Located(map_of([key for key, _ in pairs.values()], [value for _, value in pairs.values()]), at)
 
     def _binary(self, at: int) -> _Reading:
         self._advance()

@@ -9,7 +9,7 @@
 %%
 %% A wait for any one of several, such as gen_server:receive_response/3, has no row: it is no edge.
 -module(ddbridge_kinds).
--export([row/1, applies/2, handling_frames/0, worker_frames/0, stopping_frames/0]).
+-export([row/1, applies/2, worker_frames/0, stopping_frames/0]).
 -export_type([row/0]).
 
 -type row() :: {
@@ -61,17 +61,6 @@ applies({application_master, loop_it, 4}, Pid) ->
     end;
 applies(_, _) ->
     true.
-
-%% Frames that hold the `From' of the request being handled in a slot of its own.
--spec handling_frames() -> [binary()].
-handling_frames() ->
-    [
-        <<"gen_server:handle_msg/">>,
-        <<"gen_server:terminate/">>,
-        <<"gen_server2:handle_msg/">>,
-        <<"gen_event:handle_msg/">>,
-        <<"sys:handle_system_msg/">>
-    ].
 
 %% Frames that hold the reference under which their process will send its one result.
 -spec worker_frames() -> [binary()].

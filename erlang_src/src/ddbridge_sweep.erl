@@ -209,10 +209,11 @@ worth_reading(Suspects) ->
 %% Peels off those whose monitors all lead to processes that are free. A few passes clear most slow chains.
 -spec could_be_stuck(suspects()) -> #{pid() => [pid() | remote | undefined]}.
 could_be_stuck(Suspects) ->
-    Leads = fun(_, #suspect{look = #look{function = Function, monitors = Monitors}}) ->
+    Leads = fun(Pid, #suspect{look = #look{function = Function, monitors = Monitors, queue = Queue}}) ->
         Targets = [ddbridge_evidence:find(Target) || Target <- Monitors],
         Elsewhere = lists:member(whereis(application_controller), Targets),
         case ddbridge_kinds:row(Function) of
+            {response, _, _, _} when Queue > 0 -> [Pid | Targets];
             {_, Whom, _, _} when Whom =/= frame, not Elsewhere -> Targets;
             _ -> [remote | Targets]
         end

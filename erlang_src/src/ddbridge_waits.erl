@@ -72,6 +72,9 @@ candidates({_, or_monitors, _, _}, _, Top, Monitored) ->
     end;
 candidates({_, all, exit, _}, _, Top, Monitored) ->
     among(ddbridge_frames:pids_within(Top), Monitored);
+candidates({response, _, _, _}, Pid, _, Monitored) ->
+    %% A request to oneself makes no monitor.
+    Monitored ++ [Pid || info(Pid, message_queue_len, 0) > 0];
 candidates(_, _, _, Monitored) ->
     Monitored.
 

@@ -130,8 +130,11 @@ link(_) ->
     puppet:tell(subject, fun() -> exit(why) end),
     next().
 
-exit_signal(_) -> monitor(process, server()), exit(whereis(subject), normal), exit(whereis(subject), signalled), next().
-kill(_) -> monitor(process, server()), exit(whereis(subject), kill), next().
+%% The VM may hold a monitor back until the next signal to the same process.
+watch_server() -> Server = server(), monitor(process, Server), is_process_alive(Server).
+
+exit_signal(_) -> watch_server(), exit(whereis(subject), normal), exit(whereis(subject), signalled), next().
+kill(_) -> watch_server(), exit(whereis(subject), kill), next().
 
 trapped_exit(_) ->
     Me = self(),

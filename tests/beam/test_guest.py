@@ -87,7 +87,7 @@ def test_nonsense_sent_to_the_agent_does_not_end_it(cluster, shop):
 
 
 def test_a_host_without_bytecode_has_the_node_compile_the_agent(with_elixir, cluster, monkeypatch):
-    monkeypatch.setattr(bytecode, "_from_this_host", lambda: None)
+    monkeypatch.setattr(bytecode, "from_this_host", lambda: None)
     node = cluster.beam(watch=False)
     node.eval(RING)
     assert len(checked(cluster, node).deadlocks) == 1

@@ -99,7 +99,7 @@ def test_the_agent_in_the_slim_image_loads_into_the_erlang_of_this_host(running,
     ebin = running.exec("stock-monitor", "python3", "-c", where).stdout.strip()
     docker("cp", f"{running.container('stock-monitor')}:{ebin}/.", tmp_path)
     modules = sorted(path.stem for path in tmp_path.glob("*.beam"))
-    assert "ddbridge_agent" in modules
+    assert "ddbridge_guest" in modules
     load = f'io:format("~p", [code:ensure_modules_loaded([{", ".join(modules)}])]), halt().'
     done = subprocess.run(["erl", "-noshell", "-pa", tmp_path, "-eval", load], capture_output=True, timeout=60)
     assert done.stdout == b"ok"

@@ -7,14 +7,16 @@ import asyncio
 import contextlib
 import functools
 import zlib
+from pathlib import Path
 
-from bridge import Atom, BridgeError, Limits, Mailbox, Network, Pid, Reference
+from bridge import Atom, BridgeError, ConfigError, Limits, Mailbox, Network, Pid, Reference
 from bridge.dist import calls, epmd, frames, handshake
 from bridge.dist.epmd_server import PortMapper
 from bridge.dist.errors import ProtocolError
 from bridge.dist.handshake import Identity
 from bridge.dist.router import Router
 from bridge.dist.wire import Wire
+from bridge.scenario import schema
 from bridge.term import BitString, Export, ImproperList, Map, Port, TermError, decode, encode, format_term
 
 TARGETS = {}
@@ -192,3 +194,26 @@ async def epmd_request(data):
     mapper._accept(reader, writer)
     await mapper.close()
     assert mapper._nodes == {b"known": known} and not mapper._clients
+
+
+SCENARIOS = [
+    *(path.read_bytes() for path in sorted(Path(schema.__file__).parent.glob("examples/*.conf"))),
+    b"{bench, [{conditional, 2, 16}]}.",
+    b"{place, {[0], 'a@b'}}. {sessions, [{s, {0, {{'let', x, spawn}, [x | {1, x}]}}}]}.",
+    rb"""{sessions, [{{#{[a] => -1.5e3}, "\x{3B1}\^a\101", $\n, 16#f_f, fun a:b/1}, {0, []}}]}.""",
+    b'{sessions, [{<<1:3, "a"/utf16-little, 2.5:32/float, <<1>>:1/binary-unit:8>>, {0, []}}]}.',
+]
+
+
+@target(SCENARIOS)
+def scenario(data):
+    """Any text is refused in one printable line, or gives tables that a node can be sent."""
+    try:
+        found = schema.from_text(data.decode("utf-8" if len(data) % 2 else "latin-1", "replace"), "s.conf")
+    except ConfigError as error:
+        assert str(error).startswith("s.conf, line ") and str(error).isprintable()
+        return
+    if not isinstance(found, list):
+        assert len(set(found.labels)) == len(found.labels) and all(map(str.isprintable, found.labels))
+        assert sorted([*found.in_order(), *found.sessions]) == list(range(len(found.labels)))
+        encode(found.draw(0))

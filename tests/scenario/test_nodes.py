@@ -6,7 +6,7 @@ import pytest
 
 from bridge import Atom
 from bridge.beam import bytecode
-from bridge.scenario import ScenarioStage, guest, schema
+from bridge.scenario import ScenarioStage, schema
 from bridge.scenario.runner import run_once
 from bridge.scenario.venue import Setup, open_venue
 from tests.support import eventually
@@ -117,7 +117,7 @@ def test_runs_make_no_new_atoms(ddbridge_cluster, beam_node, python_node):
 def test_without_bytecode_the_node_compiles_or_the_cause_is_named(
     ddbridge_cluster, beam_node, python_node, monkeypatch
 ):
-    monkeypatch.setattr(guest, "_from_this_host", lambda: None)
+    monkeypatch.setattr(bytecode, "from_this_host", lambda: None)
     arguments = (ddbridge_cluster, python_node, beam_node, "{sessions, [{s, {0, [1, 0]}}]}.")
     if beam_node.rpc("code", "which", Atom("compile")) == "non_existing":
         with pytest.raises(Exception, match="the node has no compiler"):

@@ -11,7 +11,7 @@ calls() ->
      with_large_state, ring_of_150, state_that_looks_like_frames, suspended_member, everything_looks_like_a_from].
 lifecycle() ->
     [init_calls_parent, nested_start, static_shutdown, dynamic_shutdown, many_stuck_children, stop, stop_among_monitors,
-     erpc_call, timed_local_erpc, rpc_among_monitors, erpc_response, receive_response, wait_response,
+     erpc_call, timed_local_erpc, rpc_among_monitors, erpc_response, receive_response, wait_response, own_response,
      multi_call, timed_multi_call, multicall].
 healthy() ->
     [slow_call, slow_init, slow_terminate, slow_dynamic_shutdown, slow_stop, slow_rpc, slow_multi_call, slow_multicall,
@@ -198,6 +198,11 @@ receive_response(_) ->
 
 wait_response(_) ->
     waits_in(response, fun(Ask) -> gen_server:wait_response(gen_server:send_request(start(), {do, Ask}), 600000) end).
+
+own_response(_) ->
+    Server = start(),
+    soon(Server, fun() -> gen_server:receive_response(gen_server:send_request(Server, {echo, x}), infinity) end),
+    [{Server, response}].
 
 %% The server on this node answers; the one on the peer calls back.
 multi(Name, Peer, Ask, Timeout) ->

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 
 from bridge import Atom, Watcher, check
-from bridge.beam.bytecode import agent_sources
+from bridge.beam.bytecode import AGENT, sources_of
 from bridge.testing.background import Background
 from tests.support import eventually
 
@@ -18,7 +18,7 @@ TRACES = """
 
 
 def traces(node):
-    return node.eval(TRACES, Modules=[Atom(path.stem) for path in agent_sources()])
+    return node.eval(TRACES, Modules=[Atom(path.stem) for path in sources_of(AGENT)])
 
 
 def checked(cluster, *nodes, **options):

@@ -130,8 +130,8 @@ link(_) ->
     puppet:tell(subject, fun() -> exit(why) end),
     next().
 
-%% The VM may hold a monitor back until the next signal to the same process.
-watch_server() -> Server = server(), monitor(process, Server), is_process_alive(Server).
+%% The round trip puts the monitor in place before a signal that takes another path can arrive.
+watch_server() -> Server = server(), monitor(process, Server), sys:get_state(Server).
 
 exit_signal(_) -> watch_server(), exit(whereis(subject), normal), exit(whereis(subject), signalled), next().
 kill(_) -> watch_server(), exit(whereis(subject), kill), next().

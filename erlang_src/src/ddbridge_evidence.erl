@@ -131,7 +131,8 @@ debts({mailbox, Pid}) ->
 -spec in_frames([ddbridge_frames:frame()]) -> debts().
 in_frames(Frames) ->
     Callees = lists:droplast([<<>> | [Function || {Function, _} <- Frames]]),
-    Requests = [Debt || {Frame, Callee} <- lists:zip(Frames, Callees), From <- being_handled(Frame, Callee), Debt <- from(From)],
+    Handled = [From || {Frame, Callee} <- lists:zip(Frames, Callees), From <- being_handled(Frame, Callee)],
+    Requests = lists:flatmap(fun from/1, Handled),
     Results = ddbridge_frames:refs(ddbridge_frames:slots_in(ddbridge_kinds:worker_frames(), Frames)),
     Stopping = [stopping || ddbridge_frames:slots_in(ddbridge_kinds:stopping_frames(), Frames) =/= []],
     maps:from_keys(Requests ++ [{anyone, Key} || Key <- Results] ++ Stopping, []).

@@ -146,7 +146,7 @@ behaviour(Pid) ->
 -spec is_in(pid(), [atom()]) -> boolean().
 is_in(Pid, Functions) ->
     Stack = ddbridge_waits:info(Pid, current_stacktrace, []),
-    lists:any(fun({Module, Function, _, _}) -> Module =:= gen_server andalso lists:member(Function, Functions) end, Stack).
+    [Function || {gen_server, Function, _, _} <- Stack, lists:member(Function, Functions)] =/= [].
 
 -spec cover_all([atom()], pid(), non_neg_integer(), #proxy{}) -> {[atom()], #proxy{}}.
 cover_all(Names, Monitor, Tries, Proxy) ->

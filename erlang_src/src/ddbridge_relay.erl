@@ -87,7 +87,8 @@ handle({'$ddbridge', passed, Number}, Relay) ->
     release(Number, Relay);
 handle({'$ddbridge', Asker, {take, Monitor}}, #relay{name = Name, server = Server} = Relay) ->
     Relay1 = if Relay#relay.monitor =:= Monitor -> Relay; true -> install(Monitor, Relay) end,
-    Asker ! {Asker, lists:all(fun is_idle/1, Relay#relay.supervisors) andalso move(Name, Server, self(), fun() -> 0 end)},
+    Safe = lists:all(fun is_idle/1, Relay#relay.supervisors),
+    Asker ! {Asker, Safe andalso move(Name, Server, self(), fun() -> 0 end)},
     Relay1;
 handle({'$ddbridge', Asker, yield}, Relay) ->
     Relay1 = give_back(Relay),

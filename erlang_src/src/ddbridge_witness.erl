@@ -36,7 +36,8 @@ prove([], Proofs) ->
 
 -spec combine([ddbridge_evidence:proof()], term()) -> answer().
 combine(Proofs, {ok, Rows}) ->
-    {ok, [{if Sight =:= proved -> Proof; true -> Sight end, Member} || {Proof, {Sight, Member}} <- lists:zip(Proofs, Rows)]};
+    Both = lists:zip(Proofs, Rows),
+    {ok, [{if Sight =:= proved -> Proof; true -> Sight end, Member} || {Proof, {Sight, Member}} <- Both]};
 combine(_, Other) ->
     Other.
 

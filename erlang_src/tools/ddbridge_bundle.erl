@@ -23,7 +23,8 @@ parse_transform(Forms, Options) ->
 gather([Module | Rest], Found, Folders) when is_map_key(Module, Found) ->
     gather(Rest, Found, Folders);
 gather([Module | Rest], Found, Folders) ->
-    [Forms | _] = [Each || Folder <- Folders, {ok, Each} <- [epp:parse_file(filename:join(Folder, [Module, ".erl"]), [])]],
+    Paths = [filename:join(Folder, [Module, ".erl"]) || Folder <- Folders],
+    [Forms | _] = [Each || Path <- Paths, {ok, Each} <- [epp:parse_file(Path, [])]],
     [] = [Error || {error, Error} <- Forms],
     gather(called(Forms) ++ Rest, Found#{Module => Forms}, Folders);
 gather([], Found, _) ->
@@ -41,7 +42,8 @@ is_ours(Module) ->
 
 -spec untyped(tuple()) -> tuple().
 untyped({attribute, At, record, {Record, Fields}}) ->
-    {attribute, At, record, {Record, [case Field of {typed_record_field, Bare, _} -> Bare; _ -> Field end || Field <- Fields]}}.
+    Untyped = [case Field of {typed_record_field, Bare, _} -> Bare; _ -> Field end || Field <- Fields],
+    {attribute, At, record, {Record, Untyped}}.
 
 -spec functions(module(), [tuple()], fun((module(), atom()) -> atom())) -> [tuple()].
 functions(Module, Forms, Name) ->

@@ -21,14 +21,7 @@ from bridge.report.wording import printable
 @options.follow
 @options.output_format
 @options.report
-@click.option(
-    "--timeout",
-    type=click.FloatRange(0, min_open=True),
-    default=60,
-    show_default=True,
-    metavar="SECONDS",
-    help="Give up after this long.",
-)
+@options.timeout("Give up after this long.")
 @options.connection
 def check(
     nodes: tuple[str, ...], follow: bool, output_format: str, report: Path | None, timeout: float, **connection: Any

@@ -43,6 +43,11 @@ def probe_delay(default: float = DEFAULT_PROBE_DELAY) -> Callable[[Command], Com
     )
 
 
+def timeout(description: str) -> Callable[[Command], Command]:
+    seconds = click.FloatRange(0, min_open=True)
+    return click.option("--timeout", type=seconds, default=60, show_default=True, metavar="SECONDS", help=description)
+
+
 def connection(command: Command) -> Command:
     """The options that `reach` takes."""
     for option in (

@@ -31,14 +31,7 @@ from bridge.scenario.venue import PLACES, Setup
 )
 @click.option("--unmonitored", is_flag=True, help="Run with no monitors, as a baseline.")
 @options.probe_delay(0)
-@click.option(
-    "--timeout",
-    type=click.FloatRange(0, min_open=True),
-    default=60,
-    show_default=True,
-    metavar="SECONDS",
-    help="Give up on a run after this long.",
-)
+@options.timeout("Give up on a run after this long.")
 @options.output_format
 @options.report
 @click.option("--log", type=options.PATH, metavar="FILE", help="Also save the events, as .jsonl or .csv.")

@@ -71,7 +71,7 @@ class Bench:
     async def run(self, folder: Path, *, plots: bool) -> list[Path]:
         """Returns the files that it wrote. It first refuses whatever would keep it from writing them."""
         if plots and not importlib.util.find_spec("matplotlib"):
-            raise ConfigError("plots need matplotlib; install ddbridge[plot], or give --no-plots")
+            raise ConfigError("plots need matplotlib; pip install matplotlib, or give --no-plots")
         tables = [folder / "runs.csv", folder / "series.csv"]
         pictures = [folder / f"bench-{name}.png" for name in PLOTS if plots]
         try:

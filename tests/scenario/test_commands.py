@@ -156,7 +156,7 @@ def test_bench_writes_tables_and_plots(invoke, tmp_path, monkeypatch):
 def test_bench_without_matplotlib_is_refused(invoke, tmp_path, monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     result = invoke("bench")
-    assert result.exit_code == 2 and "ddbridge[plot]" in result.stderr and not list(tmp_path.iterdir())
+    assert result.exit_code == 2 and "pip install matplotlib" in result.stderr and not list(tmp_path.iterdir())
 
 
 def test_about_three_in_ten_generated_systems_have_a_call_that_goes_back():

@@ -48,8 +48,9 @@ snapshot() ->
 -spec rounds(#sweep{}) -> no_return().
 rounds(#sweep{unasked = [], pace = Pace, busy = Busy} = Sweep) ->
     Began = now_us(),
-    All = processes(),
-    %% That walks the whole process table, however empty it is.
+    %% Young processes, which mostly have the greatest pids, go first: the last pass may have missed them.
+    All = lists:reverse(lists:sort(processes())),
+    %% Listing walks the whole process table, however empty it is.
     Listing = pause(Pace, Began, erlang:system_info(process_limit) div 200 + length(All) div 2),
     Dead = [Pid || Pid <- maps:keys(Sweep#sweep.suspects), not is_process_alive(Pid)],
     rounds(Sweep#sweep{unasked = Dead ++ All, processes = length(All), busy = Busy + Listing});

@@ -39,13 +39,13 @@ def overhead(cluster):
 
 def latency(cluster):
     node = cluster.beam()
-    for servers in (0, 11_000):
+    for servers, step in ((0, 0.037), (11_000, 0.19), (30_000, 0.53)):
         node.restart()
         node.rpc("traffic", "idle_servers", servers)
         with attached(cluster, node.name) as command:
             took = []
             for round_ in range(10):
-                time.sleep(0.037 * round_)  # At another point of the sweep each time.
+                time.sleep(step * round_)  # At another point of the sweep each time.
                 began = time.monotonic()
                 node.eval("puppet:ring([puppet:start(), puppet:start()])")
                 command.next("deadlock")

@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+import pytest
+
 from bridge import Atom
 from bridge.beam.bytecode import AGENT, sources_of
 
@@ -10,6 +12,7 @@ HERE = Path(__file__).parent
 SOURCES = [HERE.parent / "support", HERE / "mangler.erl", *sources_of(AGENT)]
 
 
+@pytest.mark.timeout(3600)
 def test_damaged_backtraces_never_make_the_reader_raise(cluster):
     node = cluster.beam(sources=SOURCES, watch=False)
     runs = int(os.environ.get("DDBRIDGE_FUZZ_RUNS", "5000"))

@@ -6,8 +6,16 @@
 run(Seed, Count) ->
     rand:seed(exsss, Seed),
     Texts = list_to_tuple([Text || Pid <- processes(), {_, Text} <- [process_info(Pid, backtrace)], size(Text) < 5000]),
-    Outcomes = [try_text(mangle(element(rand:uniform(size(Texts)), Texts), rand:uniform(6))) || _ <- lists:seq(1, Count)],
-    {length([yes || true <- Outcomes]), lists:sublist([Failure || {_, _} = Failure <- Outcomes], 3)}.
+    run(Texts, Count, 0, []).
+
+run(_, Left, Readable, Failures) when Left =:= 0; length(Failures) =:= 3 ->
+    {Readable, Failures};
+run(Texts, Left, Readable, Failures) ->
+    case try_text(mangle(element(rand:uniform(size(Texts)), Texts), rand:uniform(6))) of
+        true -> run(Texts, Left - 1, Readable + 1, Failures);
+        false -> run(Texts, Left - 1, Readable, Failures);
+        Failure -> run(Texts, Left - 1, Readable, [Failure | Failures])
+    end.
 
 try_text(Text) ->
     try

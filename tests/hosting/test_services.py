@@ -342,7 +342,7 @@ except KeyboardInterrupt:
 @rigged
 async def test_ctrl_c_and_sys_exit_end_the_program_in_order(rig, how, status, terminated):
     process = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-c", "import signal; signal.signal(2, signal.default_int_handler)\n" + PROGRAM),
+        *(sys.executable, "-c", PROGRAM),
         env={**os.environ, "ERL_EPMD_PORT": str(rig.network.epmd_port), "DDBRIDGE_COOKIE": rig.cookie},
         **dict.fromkeys(("stdout", "stderr"), asyncio.subprocess.PIPE),
     )

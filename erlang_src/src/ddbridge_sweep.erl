@@ -52,6 +52,7 @@ rounds(#sweep{unasked = [], pace = Pace, busy = Busy} = Sweep) ->
     All = lists:reverse(lists:sort(processes())),
     %% Listing walks the whole process table, however empty it is.
     Listing = pause(Pace, Began, erlang:system_info(process_limit) div 200 + length(All) div 2),
+    %% A round drops the suspects that it asks and finds not waiting, and the listing lacks the dead ones.
     Dead = [Pid || Pid <- maps:keys(Sweep#sweep.suspects), not is_process_alive(Pid)],
     rounds(Sweep#sweep{unasked = Dead ++ All, processes = length(All), busy = Busy + Listing});
 rounds(#sweep{pace = Pace, unasked = Unasked, suspects = Known, reserve = Reserve} = Sweep) ->

@@ -15,7 +15,7 @@ class CompileAgent(BuildHookInterface):  # type: ignore[type-arg]
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         if version == "editable":  # A checkout compiles on first use, and so follows its edits.
             return
-        for folder in ("src", "tools"):
+        for folder in ("src", "agent", "proxy", "scenario", "tools"):
             build_data["force_include"][f"erlang_src/{folder}"] = f"bridge/beam/erlang/{folder}"
         if not shutil.which("erlc"):
             self.app.display_warning("no erlc: this wheel will need Erlang on its host, or a compiler on the node")

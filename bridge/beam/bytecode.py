@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 
 from bridge.beam.toolchain import compile_sources
-from bridge.dist.errors import ConfigError
+from bridge.model.errors import ConfigError
 from bridge.term import Atom, Term
 
 Modules = dict[Atom, bytes]
@@ -23,24 +23,25 @@ APPLICATION = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "
 
 AGENT = Atom("ddbridge_guest")
 SCENARIO = (Atom("ddbridge"), Atom("ddbridge_scenario"), Atom("ddbridge_scenario_service"))
+_AGENT_FOLDERS = ("agent", "proxy")
 # With these, newer compilers emit what OTP 25 can load.
 _ERLC_OPTIONS = ("+deterministic", "+r25", "+{feature,maybe_expr,disable}")
 
 
 def sources_of(name: str) -> list[Path]:
-    """What a module that we load is made of. The agent is every source that is nothing else."""
+    """What a module that we load is made of. The agent is made of every source in its folders."""
     if name != AGENT:
-        return [APPLICATION / f"src/{name}.erl"]
-    others = (*SCENARIO, "ddbridge_transform")
-    return [path for path in sorted(APPLICATION.glob("src/*.erl")) if path.stem not in others]
+        return sorted(APPLICATION.glob(f"*/{name}.erl"))
+    return [path for folder in _AGENT_FOLDERS for path in sorted(APPLICATION.glob(f"{folder}/*.erl"))]
 
 
 def build(out: Path) -> None:
     """Compiles every module that we load, the agent as one. Raises `ConfigError` if there is no compiler."""
-    bundler, sources = APPLICATION / "tools/ddbridge_bundle.erl", APPLICATION / "src"
-    compile_sources([bundler, *(sources / f"{name}.erl" for name in SCENARIO)], out, erlc_options=_ERLC_OPTIONS)
-    bundled = (*_ERLC_OPTIONS, f"-I{sources}", f"+{{parse_transform,{bundler.stem}}}")
-    compile_sources([sources / f"{AGENT}.erl"], out, erlc_options=bundled)
+    bundler = APPLICATION / "tools/ddbridge_bundle.erl"
+    compile_sources([bundler, *(sources_of(name)[0] for name in SCENARIO)], out, erlc_options=_ERLC_OPTIONS)
+    includes = [f"-I{APPLICATION / folder}" for folder in _AGENT_FOLDERS]
+    bundled = (*_ERLC_OPTIONS, *includes, f"+{{parse_transform,{bundler.stem}}}")
+    compile_sources([APPLICATION / f"agent/{AGENT}.erl"], out, erlc_options=bundled)
     (out / f"{bundler.stem}.beam").unlink()
 
 

@@ -12,11 +12,11 @@ from bridge.beam.link import Link, Poll
 from bridge.beam.tracker import Tracker
 from bridge.detect.algorithm import Wait
 from bridge.detect.detector import Detector
-from bridge.detect.events import Deadlock, Event, Suspected, Uninspected
 from bridge.detect.observer import REPEAT_SECONDS
 from bridge.dist.cookie import find_cookie
-from bridge.dist.errors import BridgeError, ConfigError, Exit
 from bridge.dist.settings import Network, node_name
+from bridge.model.errors import BridgeError, ConfigError, Exit
+from bridge.model.events import Deadlock, Event, Suspected, Uninspected
 from bridge.term import Atom
 
 _LONG_SECONDS = 1.0  # A wait that is seen twice, this far apart, is a long one.

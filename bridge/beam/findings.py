@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from bridge.detect import graph
 from bridge.detect.algorithm import Wait
 from bridge.detect.detector import Detector
-from bridge.detect.events import Caution, Stalled, Uninspected
+from bridge.model.events import Caution, Stalled, Uninspected
 from bridge.term import Atom, Pid
 
 NOT_FOLLOWED = "it is not among the named nodes, and no ddbridge watches it"

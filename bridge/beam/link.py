@@ -14,10 +14,10 @@ from bridge.detect.algorithm import Target, Wait
 from bridge.detect.protocol import HOST, Route, read_target, read_wait, routed
 from bridge.dist import calls
 from bridge.dist.calls import GEN_CAST, Kernel, Rpc
-from bridge.dist.errors import BridgeError, CallError, CallTimeout, ConnectError, Exit
 from bridge.dist.process import Handler
 from bridge.dist.router import Router
 from bridge.dist.settings import Network
+from bridge.model.errors import BridgeError, CallError, CallTimeout, ConnectError, Exit
 from bridge.term import Atom, Pid, Term, format_term
 
 _ASK_SECONDS = 30.0

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from bridge.beam import bytecode
 from bridge.beam.bytecode import Modules, Rpc
-from bridge.dist.errors import BridgeError, RemoteError
+from bridge.model.errors import BridgeError, RemoteError
 from bridge.term import Atom, Export, Pid, Term
 
 ORIGIN = [*b"loaded by ddbridge"]

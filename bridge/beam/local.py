@@ -15,8 +15,8 @@ from typing import Self
 
 from bridge.beam.toolchain import compile_sources, find_tool
 from bridge.dist.epmd_server import PortMapper
-from bridge.dist.errors import BridgeError
 from bridge.dist.settings import Network
+from bridge.model.errors import BridgeError
 
 LOOPBACK = "127.0.0.1"
 _START_SECONDS = 60.0

@@ -12,8 +12,8 @@ from bridge.beam.proxy import Proxy, refusal
 from bridge.beam.tracker import Tracker
 from bridge.detect.algorithm import Wait
 from bridge.detect.detector import Detector
-from bridge.detect.events import Caution, NodeDown, NodeUp
-from bridge.dist.errors import BridgeError, ConfigError, Exit
+from bridge.model.errors import BridgeError, ConfigError, Exit
+from bridge.model.events import Caution, NodeDown, NodeUp
 from bridge.term import Atom
 
 _FIRST_RETRY_SECONDS, _LAST_RETRY_SECONDS = 0.2, 2.0

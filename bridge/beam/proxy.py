@@ -9,9 +9,9 @@ from bridge.beam.link import Link
 from bridge.beam.tracker import Tracker
 from bridge.detect.algorithm import Target, Wait
 from bridge.detect.protocol import read_target, read_wait
-from bridge.dist.errors import ConfigError
 from bridge.dist.process import Handler
 from bridge.hosting.monitor import call_id
+from bridge.model.errors import ConfigError
 from bridge.term import Atom, Pid, Reference, Term, format_term
 
 _OURS, _PASSED = Atom("$ddbridge"), Atom("passed")

@@ -9,7 +9,7 @@ import subprocess
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from bridge.dist.errors import ConfigError
+from bridge.model.errors import ConfigError
 
 
 def find_tool(name: str) -> str:

@@ -15,11 +15,11 @@ from bridge.beam.post import Post
 from bridge.beam.proxy import refusal
 from bridge.detect.algorithm import Wait
 from bridge.detect.detector import Detector
-from bridge.detect.events import Attached, Deadlock, Event, Statistics
 from bridge.dist.cookie import find_cookie
-from bridge.dist.errors import ConfigError, Exit
 from bridge.dist.settings import Network
 from bridge.hosting.node import DEFAULT_PROBE_DELAY, Node
+from bridge.model.errors import ConfigError, Exit
+from bridge.model.events import Attached, Deadlock, Event, Statistics
 from bridge.term import Atom
 
 log = logging.getLogger("bridge.beam")

@@ -14,8 +14,8 @@ from bridge.beam.watcher import Watcher
 from bridge.cli import options, running
 from bridge.cli.output import Output
 from bridge.cli.status import status_line
-from bridge.detect.events import Event
-from bridge.dist.errors import BridgeError
+from bridge.model.errors import BridgeError
+from bridge.model.events import Event
 
 
 @click.command()

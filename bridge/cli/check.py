@@ -11,8 +11,8 @@ import click
 from bridge.beam import checking
 from bridge.cli import options, running
 from bridge.cli.output import Output
-from bridge.detect.events import Attached, Suspected, Uninspected
-from bridge.dist.errors import BridgeError
+from bridge.model.errors import BridgeError
+from bridge.model.events import Attached, Suspected, Uninspected
 from bridge.report.wording import printable
 
 

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import click
 
 from bridge.dist.cookie import find_cookie
-from bridge.dist.errors import ConfigError
 from bridge.dist.settings import Network, Tls
 from bridge.hosting.node import DEFAULT_PROBE_DELAY
+from bridge.model.errors import ConfigError
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path, readable=False)

@@ -6,7 +6,7 @@ import functools
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bridge.detect.events import Event
+from bridge.model.events import Event
 from bridge.report.jsonl import to_line
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ from pathlib import Path
 import click
 
 from bridge.cli import options, running
-from bridge.detect.events import Caution
-from bridge.dist.errors import ConfigError
+from bridge.model.errors import ConfigError
+from bridge.model.events import Caution
 from bridge.report.page import PageFile
 from bridge.report.saved import read_events
 from bridge.report.wording import count_of, printable

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any, NoReturn
 
-from bridge.dist.errors import BridgeError
+from bridge.model.errors import BridgeError
 from bridge.report.wording import printable
 
 FAILED = 2

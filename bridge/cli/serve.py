@@ -9,10 +9,10 @@ import click
 
 from bridge.cli import options, running
 from bridge.cli.output import Output
-from bridge.dist.errors import ConfigError
 from bridge.dist.settings import node_name
 from bridge.hosting.node import Node
 from bridge.hosting.serving import Served, load_service, serve_all
+from bridge.model.errors import ConfigError
 
 
 @click.command()

@@ -9,9 +9,9 @@ from pathlib import Path
 from bridge.beam.checking import check
 from bridge.beam.local import LOOPBACK, Sandbox
 from bridge.demo.pricing import Pricing
-from bridge.detect.events import Deadlock
-from bridge.dist.errors import BridgeError, CallTimeout
 from bridge.hosting.node import Node
+from bridge.model.errors import BridgeError, CallTimeout
+from bridge.model.events import Deadlock
 from bridge.term import Atom
 
 

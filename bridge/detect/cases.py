@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from bridge.detect.algorithm import Wait
-from bridge.detect.events import Cycle, Deadlock
 from bridge.detect.monitors import fingerprint
+from bridge.model.events import Cycle, Deadlock
 from bridge.term import Pid
 
 

@@ -13,9 +13,9 @@ from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 
 from bridge.detect.algorithm import Wait
-from bridge.detect.events import Member
 from bridge.detect.protocol import Route, Site, read_member, read_wait
-from bridge.dist.errors import CallError, ProtocolError
+from bridge.model.errors import CallError, ProtocolError
+from bridge.model.events import Member
 from bridge.term import Atom, Term, format_term
 
 _DOUBTS = {

@@ -10,10 +10,10 @@ from collections.abc import Callable, Sequence
 from bridge.detect.algorithm import Target, Wait
 from bridge.detect.cases import Case
 from bridge.detect.confirm import Verdict, confirm, unknown_member
-from bridge.detect.events import Cycle, Event, Member
 from bridge.detect.observer import REPEAT_SECONDS, Closed, Describe, Examine, Observer, Refuted, Tell
 from bridge.detect.protocol import Site, read_member
-from bridge.dist.errors import CallError, ProtocolError
+from bridge.model.errors import CallError, ProtocolError
+from bridge.model.events import Cycle, Event, Member
 from bridge.term import Atom, Pid, Term
 
 log = logging.getLogger("bridge.detect")

@@ -11,9 +11,9 @@ from bridge.detect import graph
 from bridge.detect.algorithm import Alarm, Called, Target, Wait
 from bridge.detect.cases import Case, Cases
 from bridge.detect.confirm import Verdict, paths
-from bridge.detect.events import Deadlock, Event, Member, Resolved, Suspected
 from bridge.detect.monitors import Monitors
 from bridge.detect.protocol import Route, probe_term, read_probe, read_wait
+from bridge.model.events import Deadlock, Event, Member, Resolved, Suspected
 from bridge.term import Atom, Pid, Term
 
 REPEAT_SECONDS = 1.0

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from bridge.detect.algorithm import Folded, Hop, Probe, Target, Wait
-from bridge.detect.events import Member
-from bridge.dist.errors import ProtocolError
+from bridge.model.errors import ProtocolError
+from bridge.model.events import Member
 from bridge.term import Atom, Pid, Term, TermError
 from bridge.term.decoder import decode_at
 from bridge.term.encoder import encode_after

@@ -10,9 +10,9 @@ from typing import ClassVar
 
 from bridge.dist import frames
 from bridge.dist.connection import Connection
-from bridge.dist.errors import CallError, CallTimeout, RemoteError
 from bridge.dist.process import NOCONNECTION, Address, Handler, Monitor, Process, locate
 from bridge.dist.router import Router
+from bridge.model.errors import CallError, CallTimeout, RemoteError
 from bridge.term import Atom, ImproperList, Pid, Reference, Term
 from bridge.term.encoder import encode_after, identity
 

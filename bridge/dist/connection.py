@@ -7,12 +7,12 @@ import logging
 import sys
 from collections.abc import Callable
 
-from bridge.dist.errors import BridgeError, ConnectError, ProtocolError
 from bridge.dist.frames import TICK, length, unusable
 from bridge.dist.handshake import Identity
 from bridge.dist.settings import Limits
 from bridge.dist.turn import Turn
 from bridge.dist.wire import Wire
+from bridge.model.errors import BridgeError, ConnectError, ProtocolError
 from bridge.term import Atom, TermError
 from bridge.term.types import atom_wire
 

@@ -7,7 +7,7 @@ import re
 import sys
 from pathlib import Path
 
-from bridge.dist.errors import ConfigError
+from bridge.model.errors import ConfigError
 
 # Spaces before the line break belong to the cookie, as they do for Erlang.
 _FILE = re.compile(rb"(?:\xef\xbb\xbf)?([\x20-\x7e]{1,255})(?:[\r\n][\r\n ]*)?")

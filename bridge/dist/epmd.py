@@ -7,8 +7,8 @@ import os
 import socket
 import struct
 
-from bridge.dist.errors import ConfigError, ConnectError, ProtocolError
 from bridge.dist.settings import split_name
+from bridge.model.errors import ConfigError, ConnectError, ProtocolError
 
 REGISTER, LOOK_UP, NAMES = b"x", b"z", b"n"
 _MAX_REPLY = 1 << 16

@@ -9,7 +9,7 @@ import logging
 import secrets
 
 from bridge.dist import epmd
-from bridge.dist.errors import BridgeError, ConfigError, ProtocolError
+from bridge.model.errors import BridgeError, ConfigError, ProtocolError
 
 log = logging.getLogger("bridge.dist")
 

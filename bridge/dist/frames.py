@@ -5,7 +5,7 @@ from __future__ import annotations
 import struct
 from typing import NamedTuple
 
-from bridge.dist.errors import ProtocolError
+from bridge.model.errors import ProtocolError
 from bridge.term import Atom, ImproperList, Pid, Reference, Term, TermError
 from bridge.term.decoder import MAX_VALUES, decode_at
 from bridge.term.encoder import encode_after

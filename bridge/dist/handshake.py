@@ -12,8 +12,8 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
-from bridge.dist.errors import ConnectError, ProtocolError
 from bridge.dist.settings import is_node_name, split_name
+from bridge.model.errors import ConnectError, ProtocolError
 from bridge.term import Atom
 
 PUBLISHED = 0x1

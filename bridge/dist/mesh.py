@@ -15,12 +15,12 @@ from typing import Any
 from bridge.dist import epmd, handshake
 from bridge.dist.connection import Connection
 from bridge.dist.epmd_server import Registration, new_creation
-from bridge.dist.errors import BridgeError, ConfigError, ConnectError, ProtocolError
 from bridge.dist.handshake import Identity
 from bridge.dist.listener import Listener
 from bridge.dist.settings import Network, is_node_name, split_name
 from bridge.dist.turn import Turn
 from bridge.dist.wire import READ_SIZE, Wire
+from bridge.model.errors import BridgeError, ConfigError, ConnectError, ProtocolError
 from bridge.term import Atom
 
 log = logging.getLogger("bridge.dist")

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from bridge.dist import frames
-from bridge.dist.errors import ConfigError, Exit, ProtocolError
 from bridge.dist.links import ACTIVE, LinkEvent, LinkState, advance
 from bridge.dist.settings import node_name
+from bridge.model.errors import ConfigError, Exit, ProtocolError
 from bridge.term import Atom, Pid, Reference, Term, TermError, encode, format_term
 from bridge.term.decoder import decode_at
 from bridge.term.types import as_atom

@@ -8,12 +8,12 @@ from collections.abc import Callable
 
 from bridge.dist import frames
 from bridge.dist.connection import Connection
-from bridge.dist.errors import ConfigError, ProtocolError
 from bridge.dist.frames import VALUE_BYTES
 from bridge.dist.links import LinkEvent
 from bridge.dist.mesh import Mesh
 from bridge.dist.process import NOCONNECTION, NOPROC, Address, Monitor, Process, Queued, locate
 from bridge.dist.settings import Network
+from bridge.model.errors import ConfigError, ProtocolError
 from bridge.term import Atom, Pid, Reference, Term, TermError
 from bridge.term.encoder import encode_after
 from bridge.term.types import atom_wire

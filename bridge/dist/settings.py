@@ -9,7 +9,7 @@ import ssl
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from bridge.dist.errors import ConfigError
+from bridge.model.errors import ConfigError
 from bridge.term import Atom
 from bridge.term.decoder import MAX_VALUES
 

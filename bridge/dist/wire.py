@@ -7,7 +7,7 @@ import ssl
 from typing import Protocol, cast
 
 from bridge.dist import handshake
-from bridge.dist.errors import ProtocolError
+from bridge.model.errors import ProtocolError
 
 READ_SIZE = 1 << 16
 

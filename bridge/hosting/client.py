@@ -7,13 +7,13 @@ import contextlib
 from collections.abc import Awaitable, Sequence
 
 from bridge.dist.calls import Pending, Request, Rpc, Stop, call_error
-from bridge.dist.errors import CallError, ConnectError
 from bridge.dist.process import NOPROC, Address, Process, locate
 from bridge.dist.router import Router
 from bridge.dist.settings import node_name
 from bridge.hosting.global_names import GlobalNames, global_address, is_global
 from bridge.hosting.monitor import Locks
 from bridge.hosting.service import Service
+from bridge.model.errors import CallError, ConnectError
 from bridge.term import Atom, Pid, Reference, Term
 
 _CALLING_SELF = Atom("calling_self")

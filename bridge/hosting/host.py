@@ -12,13 +12,13 @@ from bridge.detect.detector import Detector
 from bridge.detect.protocol import HOST, Route, read_target, read_wait, routed
 from bridge.dist import calls
 from bridge.dist.calls import GEN_CAST
-from bridge.dist.errors import CallError, ProtocolError
 from bridge.dist.handshake import PUBLISHED
 from bridge.dist.process import Handler
 from bridge.dist.router import Router
 from bridge.hosting.monitor import blocking, known_as
 from bridge.hosting.service import Service
 from bridge.hosting.witness import Witness
+from bridge.model.errors import CallError, ProtocolError
 from bridge.term import Atom, Pid, Term
 
 log = logging.getLogger("bridge.hosting")

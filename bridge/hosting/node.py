@@ -9,10 +9,8 @@ from collections.abc import Callable, Sequence
 from typing import Self
 
 from bridge.detect.detector import Detector
-from bridge.detect.events import Cycle, Deadlock, Event, Resolved, Suspected
 from bridge.dist.calls import DEFAULT_TIMEOUT, GEN_CAST, Kernel, Pending
 from bridge.dist.cookie import find_cookie
-from bridge.dist.errors import CallError, ConfigError, Exit
 from bridge.dist.process import NORMAL, Address, Mailbox, Process
 from bridge.dist.router import Router
 from bridge.dist.settings import Network, node_name
@@ -22,6 +20,8 @@ from bridge.hosting.host import Host
 from bridge.hosting.monitor import Locks
 from bridge.hosting.server import GenServer
 from bridge.hosting.service import SHUTDOWN, Service, running
+from bridge.model.errors import CallError, ConfigError, Exit
+from bridge.model.events import Cycle, Deadlock, Event, Resolved, Suspected
 from bridge.term import Atom, Pid, Reference, Term
 
 log = logging.getLogger("bridge.deadlock")

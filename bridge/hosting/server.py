@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Final
 
 from bridge.dist import calls
 from bridge.dist.calls import DEFAULT_TIMEOUT
-from bridge.dist.errors import Exit
 from bridge.dist.process import NORMAL, Address, Process
+from bridge.model.errors import Exit
 from bridge.term import Atom, Pid, Reference, Term, format_term
 
 if TYPE_CHECKING:

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING
 
 from bridge.dist import calls
 from bridge.dist.calls import GEN_CALL, GEN_CAST, SYSTEM, Pending
-from bridge.dist.errors import Exit
 from bridge.dist.process import NORMAL, Queued
 from bridge.dist.turn import Doorbell
 from bridge.hosting import system
 from bridge.hosting.server import NO_REPLY, Caller, GenServer
+from bridge.model.errors import Exit
 from bridge.term import Atom, Pid, Reference, Term, TermError, encode, format_term
 
 if TYPE_CHECKING:

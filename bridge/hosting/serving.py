@@ -14,9 +14,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from bridge.dist.errors import BridgeError, ConfigError, ConnectError
 from bridge.hosting.node import Node
 from bridge.hosting.server import GenServer
+from bridge.model.errors import BridgeError, ConfigError, ConnectError
 from bridge.term import Pid, format_term
 
 log = logging.getLogger("bridge.hosting")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from bridge.dist.calls import SYSTEM, Rpc
-from bridge.dist.errors import Exit
+from bridge.model.errors import Exit
 from bridge.term import Atom, Term, TermError, encode
 
 if TYPE_CHECKING:

@@ -6,13 +6,13 @@ import time
 from collections.abc import Hashable
 
 from bridge.detect.algorithm import Target, Wait
-from bridge.detect.events import Member
 from bridge.detect.protocol import member_term
 from bridge.dist.calls import Pending
 from bridge.dist.router import Router
 from bridge.hosting import tasks
 from bridge.hosting.monitor import blocking, call_id
 from bridge.hosting.service import Service
+from bridge.model.events import Member
 from bridge.term import Atom, Pid, Term
 
 PROVED, UNPROVED = Atom("proved"), Atom("unproved")

@@ -7,8 +7,8 @@ from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from bridge.detect import events
-from bridge.detect.events import Cycle, Deadlock, Event, Member, Resolved, Step
+from bridge.model import events
+from bridge.model.events import Cycle, Deadlock, Event, Member, Resolved, Step
 
 # These keep an attach of months, and its page, to a size that a browser and a ticket take.
 MAX_CYCLES = 50

@@ -8,7 +8,7 @@ from rich.cells import cell_len, set_cell_size
 from rich.color import ColorSystem
 from rich.style import Style
 
-from bridge.detect.events import Step
+from bridge.model.events import Step
 from bridge.report.wording import printable
 
 _TIME = 8

@@ -9,8 +9,8 @@ import signal
 from collections import deque
 from contextlib import suppress
 
-from bridge.detect.events import Deadlock, Event
-from bridge.dist.errors import ConfigError
+from bridge.model.errors import ConfigError
+from bridge.model.events import Deadlock, Event
 from bridge.report.jsonl import to_line
 from bridge.report.wording import count_of, printable
 

@@ -6,7 +6,7 @@ import dataclasses
 import json
 from typing import Any
 
-from bridge.detect.events import Cycle, Event
+from bridge.model.events import Cycle, Event
 
 FORMAT_VERSION = 1
 

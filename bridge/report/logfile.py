@@ -6,8 +6,8 @@ import csv
 from collections.abc import Iterable
 from pathlib import Path
 
-from bridge.detect.events import Cycle, Event, Finished, Step
-from bridge.dist.errors import ConfigError
+from bridge.model.errors import ConfigError
+from bridge.model.events import Cycle, Event, Finished, Step
 from bridge.report.jsonl import to_line
 from bridge.report.output import check_writable
 from bridge.report.wording import printable

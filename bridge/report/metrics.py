@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
 
-from bridge.detect.events import Cycle, Deadlock, Event, Resolved, Statistics
-from bridge.dist.errors import ConfigError
+from bridge.model.errors import ConfigError
+from bridge.model.events import Cycle, Deadlock, Event, Resolved, Statistics
 from bridge.report.wording import printable
 
 if TYPE_CHECKING:

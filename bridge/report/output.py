@@ -9,7 +9,7 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
-from bridge.dist.errors import ConfigError
+from bridge.model.errors import ConfigError
 from bridge.report.wording import printable
 
 # The folder is closed to us, or the file is mounted on its own, as Docker does with `-v file:file`.

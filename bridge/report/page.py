@@ -12,7 +12,7 @@ from importlib import resources
 from pathlib import Path
 from xml.etree.ElementTree import Element, tostring
 
-from bridge.detect.events import Event
+from bridge.model.events import Event
 from bridge.report import sections, timeline
 from bridge.report.digest import Digest, Incident
 from bridge.report.markup import name, tag

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from xml.etree.ElementTree import Element
 
-from bridge.detect.events import Member
+from bridge.model.events import Member
 from bridge.report.digest import Incident
 from bridge.report.markup import arrowhead, fit, language_mark, language_name, tag
 from bridge.report.wording import count_of, wait_sentence

@@ -11,9 +11,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from bridge.detect import events
-from bridge.detect.events import Cycle, Event, Member
-from bridge.dist.errors import ConfigError
+from bridge.model import events
+from bridge.model.errors import ConfigError
+from bridge.model.events import Cycle, Event, Member
 from bridge.report.jsonl import FORMAT_VERSION
 from bridge.report.textfile import read_text, source_name
 from bridge.report.wording import printable
@@ -156,6 +156,8 @@ def _arguments(kind: type, fields: dict[str, Any], prefix: str) -> dict[str, Any
 def _convert(hint: Any, value: Any, where: str) -> Any:
     if hint is str:
         return _expect(value, str, where, "text")
+    if hint is bool:
+        return _expect(value, bool, where, "true or false")
     if hint is Member:
         return _member(_expect(value, dict, where, "an object"), where)
     if hint in (int, float):

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from xml.etree.ElementTree import Element
 
-from bridge.detect import events
-from bridge.detect.events import Cycle, Member
+from bridge.model import events
+from bridge.model.events import Cycle, Member
 from bridge.report import picture
 from bridge.report.digest import Crowd, Group, Incident, Notice
 from bridge.report.markup import Child, language_badge, name, tag

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 
 from rich.text import Text
 
-from bridge.detect import events
-from bridge.detect.events import Cycle, Event, Member
+from bridge.model import events
+from bridge.model.events import Cycle, Event, Member
 from bridge.report.wording import LANGUAGES, count_of, printable, stall_sentence, timeout_sentence, wait_sentence
 
 _STACK_LINES = 3

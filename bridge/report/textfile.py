@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 from typing import BinaryIO
 
-from bridge.dist.errors import ConfigError
+from bridge.model.errors import ConfigError
 from bridge.report.wording import printable
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.

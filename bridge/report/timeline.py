@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from xml.etree.ElementTree import Element
 
-from bridge.detect.events import Step
+from bridge.model.events import Step
 from bridge.report.digest import Digest
 from bridge.report.markup import arrowhead, fit, tag
 from bridge.report.wording import count_of

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from bridge.detect.events import Cycle, Member, Stalled
+from bridge.model.events import Cycle, Member, Stalled
 
 LANGUAGES = {"erlang": "Erlang", "elixir": "Elixir", "python": "Python"}
 

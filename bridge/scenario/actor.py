@@ -1,4 +1,4 @@
-"""A scenario's services in Python. erlang_src/src/ddbridge_scenario_service.erl is their twin."""
+"""A scenario's services in Python. erlang_src/scenario/ddbridge_scenario_service.erl is their twin."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from collections import OrderedDict
 from collections.abc import Sequence
 
 from bridge.dist.calls import Request
-from bridge.dist.errors import CallError, Exit
 from bridge.hosting.client import Client
 from bridge.hosting.node import Node
 from bridge.hosting.server import Caller, GenServer
 from bridge.hosting.service import SHUTDOWN, running
+from bridge.model.errors import CallError, Exit
 from bridge.scenario.model import NOTHING
 from bridge.term import Atom, Pid, Term
 

@@ -12,8 +12,8 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from bridge.detect.events import Cycle, Event, Member, Step
-from bridge.dist.errors import ConfigError
+from bridge.model.errors import ConfigError
+from bridge.model.events import Cycle, Event, Member, Step
 from bridge.report.jsonl import to_line
 from bridge.report.logfile import LogFile, check_log
 from bridge.report.page import PageFile

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from bridge.dist.errors import ConfigError
+from bridge.model.errors import ConfigError
 from bridge.report.output import check_writable, replace_file
 from bridge.report.wording import printable
 from bridge.scenario import schema

@@ -8,9 +8,9 @@ import time
 from bridge.beam import loader
 from bridge.beam.bytecode import SCENARIO
 from bridge.dist import calls
-from bridge.dist.errors import BridgeError, CallError, CallTimeout, Exit
 from bridge.dist.process import Address, Mailbox
 from bridge.hosting.node import Node
+from bridge.model.errors import BridgeError, CallError, CallTimeout, Exit
 from bridge.scenario import stage
 from bridge.scenario.actor import now_us
 from bridge.term import Atom, Pid, Term, format_term

@@ -9,9 +9,9 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from bridge.detect.events import Deadlock, Event, NodeDown
 from bridge.dist.calls import GEN_CAST
-from bridge.dist.errors import BridgeError
+from bridge.model.errors import BridgeError
+from bridge.model.events import Deadlock, Event, NodeDown
 from bridge.scenario.actor import now_us
 from bridge.scenario.guest import Guest
 from bridge.scenario.ledger import Ledger, from_least

@@ -7,8 +7,8 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-from bridge.dist.errors import ConfigError
 from bridge.dist.settings import is_node_name
+from bridge.model.errors import ConfigError
 from bridge.report.textfile import read_text, source_name
 from bridge.report.wording import printable
 from bridge.scenario import model

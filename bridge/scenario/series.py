@@ -10,8 +10,8 @@ from pathlib import Path
 
 from rich.console import Console
 
-from bridge.detect.events import Finished
-from bridge.dist.errors import BridgeError
+from bridge.model.errors import BridgeError
+from bridge.model.events import Finished
 from bridge.scenario.audience import Audience, progress_bar
 from bridge.scenario.generator import generate
 from bridge.scenario.model import Batch, Scenario

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from rich.console import Console
 from rich.text import Text
 
-from bridge.detect.events import Deadlock, Event, Finished, Step
+from bridge.model.events import Deadlock, Event, Finished, Step
 from bridge.report.eventlog import EventLog
 from bridge.report.text import render
 from bridge.report.wording import count_of

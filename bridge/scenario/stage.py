@@ -1,4 +1,4 @@
-"""Hosts a scenario's services on a Python node. erlang_src/src/ddbridge_scenario.erl does so on a BEAM node.
+"""Hosts a scenario's services on a Python node. erlang_src/scenario/ddbridge_scenario.erl does so on a BEAM node.
 
 Both answer these calls from the runner that opened them, and clear up when it ends:
 
@@ -15,8 +15,8 @@ Times are microseconds on the system's clock.
 from __future__ import annotations
 
 from bridge.dist.connection import Connection
-from bridge.dist.errors import BridgeError
 from bridge.hosting.server import Caller, GenServer
+from bridge.model.errors import BridgeError
 from bridge.scenario.actor import Troupe, now_us
 from bridge.scenario.model import MAX_SERVICES, MAX_SESSIONS
 from bridge.term import Atom, Pid, Term

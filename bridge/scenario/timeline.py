@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 from bridge.detect.algorithm import Alarm, Called, Input, Locked, Probe, Target, Wait
 from bridge.detect.confirm import unknown_member
-from bridge.detect.events import Caution, Cycle, Event, Member, Resolved, Step
+from bridge.model.events import Caution, Cycle, Event, Member, Resolved, Step
 from bridge.scenario.model import Scenario
 from bridge.term import Pid, Term
 

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 from bridge.beam.local import LOOPBACK, Sandbox
 from bridge.beam.toolchain import find_tool
 from bridge.beam.watcher import Watcher
-from bridge.dist.errors import ConfigError
 from bridge.dist.settings import Network, node_name, split_name
 from bridge.hosting.node import Node
+from bridge.model.errors import ConfigError
 from bridge.scenario import stage
 from bridge.scenario.guest import Guest
 from bridge.scenario.model import Pin, Scenario

@@ -12,9 +12,9 @@ from typing import Any
 
 from bridge.beam.local import LOOPBACK, Sandbox
 from bridge.beam.watcher import Watcher
-from bridge.detect.events import Deadlock, Event
 from bridge.dist.settings import Network, node_name
 from bridge.hosting.node import Node
+from bridge.model.events import Deadlock, Event
 from bridge.testing.background import Background
 from bridge.testing.nodes import BeamNode, PythonNode
 from bridge.testing.tripwire import DeadlockFound, Tripwire

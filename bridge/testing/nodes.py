@@ -9,10 +9,10 @@ from typing import TypeVar
 
 from bridge.beam.local import LocalBeam
 from bridge.dist.calls import DEFAULT_TIMEOUT
-from bridge.dist.errors import CallError, ConfigError, RemoteError
 from bridge.dist.process import Address
 from bridge.hosting.node import Node
 from bridge.hosting.server import GenServer
+from bridge.model.errors import CallError, ConfigError, RemoteError
 from bridge.term import Atom, Pid, Term
 from bridge.testing.background import Background
 

@@ -8,7 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Iterator
 
-from bridge.detect.events import Deadlock
+from bridge.model.events import Deadlock
 
 _SIGNAL = signal.SIGUSR2
 _AGAIN_SECONDS = 0.2

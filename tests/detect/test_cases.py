@@ -3,7 +3,7 @@
 import pytest
 
 from bridge.detect.cases import Cases
-from bridge.detect.events import Deadlock, Suspected
+from bridge.model.events import Deadlock, Suspected
 from tests.detect.support import cycle, pid, wait
 
 

@@ -7,8 +7,8 @@ import pytest
 
 from bridge.detect import detector as module
 from bridge.detect.detector import Detector
-from bridge.detect.events import Member
 from bridge.detect.protocol import member_term
+from bridge.model.events import Member
 from bridge.term import Atom
 from tests.detect.support import cycle, pid, wait
 

@@ -7,9 +7,9 @@ import pytest
 from bridge.detect import algorithm, graph
 from bridge.detect.algorithm import Alarm, Hop, Lock, Locked, Probe, Wait
 from bridge.detect.cases import Cases
-from bridge.detect.events import Deadlock
 from bridge.detect.monitors import Monitors
 from bridge.detect.observer import Observer
+from bridge.model.events import Deadlock
 from tests.detect.sim import hosts
 from tests.detect.sim.explore import exhaust
 from tests.detect.sim.model import Violation

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from bridge.detect import confirm, protocol
 from bridge.detect.algorithm import Hop, Probe, Wait
-from bridge.detect.events import Member
-from bridge.dist.errors import ProtocolError
+from bridge.model.errors import ProtocolError
+from bridge.model.events import Member
 from bridge.term import Atom, Pid, decode, encode
 from tests.detect.support import cycle, pid
 

@@ -12,10 +12,10 @@ from pathlib import Path
 from bridge import Atom, BridgeError, ConfigError, Limits, Mailbox, Network, Pid, Reference
 from bridge.dist import calls, epmd, frames, handshake
 from bridge.dist.epmd_server import PortMapper
-from bridge.dist.errors import ProtocolError
 from bridge.dist.handshake import Identity
 from bridge.dist.router import Router
 from bridge.dist.wire import Wire
+from bridge.model.errors import ProtocolError
 from bridge.scenario import schema
 from bridge.term import BitString, Export, ImproperList, Map, Port, TermError, decode, encode, format_term
 

@@ -1,7 +1,7 @@
 """Events for the tests of every kind of report."""
 
-from bridge.detect import events
-from bridge.detect.events import Deadlock, Member, Step
+from bridge.model import events
+from bridge.model.events import Deadlock, Member, Step
 
 TIME = "2026-01-05T03:12:44.120Z"
 HOSTILE = [

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 import uvloop
 
-from bridge.detect.events import Deadlock
-from bridge.dist.errors import ConfigError
+from bridge.model.errors import ConfigError
+from bridge.model.events import Deadlock
 from bridge.report.hook import MAX_RUNNING, MAX_WAITING, Hook
 from bridge.report.jsonl import to_line
 from tests.report.samples import member, resolved, ring, suspicion

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from bridge.detect.events import Statistics
-from bridge.dist.errors import ConfigError
+from bridge.model.errors import ConfigError
+from bridge.model.events import Statistics
 from bridge.report.metrics import MAX_NODE_LABELS, Metrics
 from tests.report.samples import HOSTILE, resolved, ring, suspicion
 

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bridge.detect import events
-from bridge.dist.errors import ConfigError
+from bridge.model import events
+from bridge.model.errors import ConfigError
 from bridge.report import saved
 from bridge.report.jsonl import to_json, to_line
 from bridge.report.page import render_page

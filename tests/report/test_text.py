@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from bridge.detect.events import Deadlock, Stalled
+from bridge.model.events import Deadlock, Stalled
 from bridge.report import wording
 from bridge.report.jsonl import to_json, to_line
 from bridge.report.text import plain_text

@@ -9,7 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 from bridge.cli import main
-from bridge.detect.events import Step
+from bridge.model.events import Step
 from bridge.report.eventlog import EventLog
 from bridge.scenario import experiments, schema
 from bridge.scenario.generator import generate

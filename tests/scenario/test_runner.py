@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from bridge.detect.events import Deadlock, Step
+from bridge.model.events import Deadlock, Step
 from bridge.scenario import schema
 from bridge.scenario.generator import generate
 from bridge.scenario.ledger import Ledger

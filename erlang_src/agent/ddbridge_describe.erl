@@ -3,7 +3,7 @@
 -export([process/1, waiting/1, callback_module/1, dictionary/2]).
 -export_type([member/0]).
 
-%% The fields of Member in bridge/detect/events.py, in order.
+%% The fields of Member in bridge/model/events.py, in order.
 -type member() :: tuple().
 
 -spec process(ddbridge_waits:target()) -> member() | undefined.

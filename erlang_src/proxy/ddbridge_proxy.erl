@@ -5,7 +5,7 @@
 %%   {{stalled, Monitor}}           that monitor did not answer in time, so messages go past it
 %%   {{server, Relay}, Server}      and the reverse, {{relays, Server}, [{Relay, Name}]}
 -module(ddbridge_proxy).
--export([start_link/0, request/2, relays_of/1, server_behind/1, behaviour/1]).
+-export([start_link/0, request/2, behaviour/1]).
 
 -record(proxy, {
     monitors = [] :: [pid()],
@@ -31,14 +31,6 @@ request(Proxy, Request) ->
         {Ref, Answer} -> Answer;
         {'DOWN', Ref, process, _, _} -> {error, again}
     end.
-
--spec relays_of(pid()) -> [{pid(), atom()}].
-relays_of(Server) ->
-    lists:append([Relays || {_, Relays} <- ets:lookup(ddbridge, {relays, Server})]).
-
--spec server_behind(pid()) -> pid().
-server_behind(Pid) ->
-    hd([Server || {_, Server} <- ets:lookup(ddbridge, {server, Pid})] ++ [Pid]).
 
 -spec loop(#proxy{}) -> ok.
 loop(#proxy{monitors = [], relays = Relays}) when map_size(Relays) =:= 0 ->
@@ -68,7 +60,7 @@ handle({'EXIT', Relay, Reason}, #proxy{relays = Relays} = Proxy) when is_map_key
     %% Whoever kills the process behind a name means the server. If the relay failed, the server gets its name back.
     _ = if Reason =:= killed -> exit(Server, kill); Reason =:= normal -> ok; true -> catch register(Name, Server) end,
     true = ets:delete(ddbridge, {server, Relay}),
-    note_relays(Server, lists:keydelete(Relay, 1, relays_of(Server))),
+    note_relays(Server, lists:keydelete(Relay, 1, ddbridge_addresses:relays_of(Server))),
     _ = [ddbridge_tap:send(Monitor, {unproxied, Server, Relay}) || Monitor <- Proxy#proxy.monitors],
     Proxy#proxy{relays = maps:remove(Relay, Relays)};
 handle({'EXIT', _Agent, _}, #proxy{monitors = Monitors} = Proxy) ->
@@ -112,9 +104,9 @@ vet(Text, Wanted) ->
 
 -spec refusal(atom()) -> none | unknown | otp | supervisor | not_gen_server.
 refusal(Name) ->
-    case ddbridge_evidence:find({Name, node()}) of
+    case ddbridge_addresses:find({Name, node()}) of
         Pid when is_pid(Pid) ->
-            Module = ddbridge_describe:callback_module(Pid),
+            Module = ddbridge_process:callback_module(Pid),
             Core =
                 lists:member(Module, erlang:pre_loaded()) orelse
                     lists:member(application:get_application(Module), [{ok, kernel}, {ok, stdlib}]),
@@ -130,7 +122,7 @@ refusal(Name) ->
 
 -spec behaviour(pid()) -> supervisor | gen_server | other.
 behaviour(Pid) ->
-    case ddbridge_describe:dictionary(Pid, '$initial_call') of
+    case ddbridge_process:dictionary(Pid, '$initial_call') of
         {supervisor, _, _} ->
             supervisor;
         {Module, Function, _} ->
@@ -145,7 +137,7 @@ behaviour(Pid) ->
 
 -spec is_in(pid(), [atom()]) -> boolean().
 is_in(Pid, Functions) ->
-    Stack = ddbridge_waits:info(Pid, current_stacktrace, []),
+    Stack = ddbridge_process:info(Pid, current_stacktrace, []),
     [Function || {gen_server, Function, _, _} <- Stack, lists:member(Function, Functions)] =/= [].
 
 -spec cover_all([atom()], pid(), non_neg_integer(), #proxy{}) -> {[atom()], #proxy{}}.
@@ -163,7 +155,7 @@ cover(Name, Monitor, #proxy{relays = Relays} = Proxy) ->
         Relay when is_map_key(Relay, Relays) ->
             {true, Proxy};
         Server when is_pid(Server) ->
-            case lists:keyfind(Name, 2, relays_of(Server)) of
+            case lists:keyfind(Name, 2, ddbridge_addresses:relays_of(Server)) of
                 {Relay, _} ->
                     {ddbridge_relay:take(Relay, Monitor), Proxy};
                 false ->
@@ -180,7 +172,7 @@ cover(Name, Monitor, #proxy{relays = Relays} = Proxy) ->
 add_relay(Name, Server, #proxy{relays = Relays} = Proxy) ->
     Relay = ddbridge_relay:start_link(Name, Server),
     true = ets:insert(ddbridge, {{server, Relay}, Server}),
-    note_relays(Server, [{Relay, Name} | relays_of(Server)]),
+    note_relays(Server, [{Relay, Name} | ddbridge_addresses:relays_of(Server)]),
     Proxy#proxy{relays = Relays#{Relay => {Name, Server}}}.
 
 -spec leave(pid(), #proxy{}) -> #proxy{}.

@@ -23,7 +23,7 @@ find({Name, Node}) when Node =:= node() ->
         Pid when is_pid(Pid) -> find(Pid);
         _ -> undefined
     end;
-find(Pid) when node(Pid) =:= node() -> ddbridge_proxy:server_behind(Pid);
+find(Pid) when node(Pid) =:= node() -> ddbridge_addresses:server_behind(Pid);
 find(_) -> remote.
 
 %% For waits whose targets are on this node.

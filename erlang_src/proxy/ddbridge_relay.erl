@@ -104,7 +104,7 @@ handle({'DOWN', Watch, process, _, Reason}, #relay{watch = Watch} = Relay) ->
 handle({'EXIT', Keeper, _}, #relay{keeper = Keeper} = Relay) ->
     uninstall(give_back(Relay));
 handle({'EXIT', _, Reason} = Signal, #relay{server = Server} = Relay) ->
-    case ddbridge_waits:info(Server, trap_exit, true) of
+    case ddbridge_process:info(Server, trap_exit, true) of
         true -> hold(Signal, Relay);
         false -> Relay1 = release(all, Relay), exit(Server, Reason), Relay1
     end;
@@ -209,11 +209,11 @@ linger(#relay{keeper = Keeper} = Relay) ->
 %% A linked parent that is a gen_server and traps exits may restart its child as a supervisor does.
 -spec supervisors(pid()) -> [pid()].
 supervisors(Pid) ->
-    Parent = ddbridge_waits:info(Pid, parent, undefined),
+    Parent = ddbridge_process:info(Pid, parent, undefined),
     Supervises =
         is_pid(Parent) andalso node(Parent) =:= node() andalso
-            ddbridge_waits:info(Parent, trap_exit, false) andalso
-            lists:member(Parent, ddbridge_waits:info(Pid, links, [])) andalso
+            ddbridge_process:info(Parent, trap_exit, false) andalso
+            lists:member(Parent, ddbridge_process:info(Pid, links, [])) andalso
             ddbridge_proxy:behaviour(Parent) =/= other,
     [Each || Supervises, Each <- [Parent | supervisors(Parent)]].
 

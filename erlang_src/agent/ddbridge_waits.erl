@@ -187,7 +187,7 @@ time_left(Slot) ->
 %% The other addresses by which callers may know a process: its name, and its relays with theirs.
 -spec known_as(pid()) -> [target()].
 known_as(Pid) ->
-    Relays = ddbridge_proxy:relays_of(Pid),
+    Relays = ddbridge_addresses:relays_of(Pid),
     Names = [Name || Name <- [info(Pid, registered_name, [])], is_atom(Name)] ++ [Name || {_, Name} <- Relays],
     [{Name, node()} || Name <- lists:usort(Names)] ++ [Relay || {Relay, _} <- Relays].
 

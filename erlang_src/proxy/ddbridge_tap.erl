@@ -58,9 +58,9 @@ replies(Monitor, _, _) ->
     Monitor.
 
 %% The calling process now waits for Target.
--spec locked(reference(), ddbridge_waits:target()) -> boolean().
+-spec locked(reference(), ddbridge_addresses:target()) -> boolean().
 locked(Ref, Target) ->
-    tell(monitor_of_taps(), {locked, self(), Ref, Target, ddbridge_waits:known_as(self())}).
+    tell(monitor_of_taps(), {locked, self(), Ref, Target, ddbridge_addresses:known_as(self())}).
 
 -spec unlocked(reference()) -> boolean().
 unlocked(Ref) ->

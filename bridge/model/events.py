@@ -14,7 +14,12 @@ def _now() -> str:
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Member:
-    """A process in a report. `pid` is spelled as on its own node; `stack` starts where it waits."""
+    """A process in a report. `pid` is spelled as on its own node; `stack` starts where it waits.
+
+    `short_name` is the best of `known_as` for a headline, such as `"room:41"` or `{shard,17}`. `own_frame` is the
+    innermost frame outside OTP, Elixir and the known libraries. `supervisor` is the label of the supervisor that
+    would start the process again. `times_out_first` is None if the order of the timeouts was not looked into.
+    """
 
     node: str
     pid: str
@@ -26,11 +31,20 @@ class Member:
     timeout_ms: int | None = None
     waited_ms: int | None = None
     stack: tuple[str, ...] = ()
+    known_as: tuple[str, ...] = ()
+    short_name: str | None = None
+    application: str | None = None
+    supervisor: str | None = None
+    request: str | None = None
+    resource: str | None = None
+    own_frame: str | None = None
+    test: str | None = None
+    times_out_first: bool | None = None
 
     @property
     def label(self) -> str:
-        """The name as its programmer writes it, or else the pid."""
-        return self.pid if self.name is None else self.name.removeprefix("Elixir.")
+        """The name as its programmer writes it, or else the best of its other names, or else the pid."""
+        return (self.short_name or self.pid) if self.name is None else self.name.removeprefix("Elixir.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,17 +55,23 @@ class Event:
 
 @dataclass(frozen=True, kw_only=True)
 class Cycle(Event):
-    """Each member of `cycle` waits for the next, and the last for the first."""
+    """Each member of `cycle` waits for the next, and the last for the first.
+
+    `knot` holds the further members that a wait for any one of several makes necessary.
+    """
 
     id: str
     cycle: tuple[Member, ...]
     blocked: tuple[Member, ...] = ()
+    knot: tuple[Member, ...] = ()
 
     @property
     def first_timeout(self) -> Member | None:
-        """The member whose timeout will break the cycle, if any has one."""
-        timed = [member for member in self.cycle if member.timeout_ms is not None]
-        return min(timed, key=lambda member: (member.timeout_ms or 0) - (member.waited_ms or 0), default=None)
+        """The member whose timeout will break the cycle, if it is known which one comes first."""
+        timed = [member for member in (*self.cycle, *self.knot) if member.timeout_ms is not None]
+        if all(member.times_out_first is None for member in timed):  # Events that the first release saved.
+            return min(timed, key=lambda member: (member.timeout_ms or 0) - (member.waited_ms or 0), default=None)
+        return next((member for member in timed if member.times_out_first), None)
 
     @property
     def path(self) -> str:
@@ -75,7 +95,7 @@ class Suspected(Cycle):
 
 @dataclass(frozen=True, kw_only=True)
 class Resolved(Event):
-    """The deadlock or suspicion with this id no longer stands."""
+    """The deadlock, suspicion or long wait with this id no longer stands."""
 
     event = "resolved"
     id: str
@@ -119,11 +139,19 @@ class Uninspected(Event):
 
 @dataclass(frozen=True, kw_only=True)
 class Stalled(Event):
-    """Long waits that form no cycle: all of `blocked` wait, directly or not, for `end`."""
+    """Long waits that form no cycle: all of `blocked` wait, directly or not, for `end`.
+
+    `state` is that of `end`: `working`, `idle` or `blocked`. `detail` says in whole sentences what else is known.
+    `blocked` is empty for a server that is worth showing although nobody waits for it. `attach` gives each long
+    wait an `id`, which the `resolved` event at its end repeats.
+    """
 
     event = "stalled"
     end: Member
     blocked: tuple[Member, ...]
+    state: str | None = None
+    detail: str | None = None
+    id: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,6 +161,41 @@ class Caution(Event):
     event = "warning"
     node: str
     reason: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Note(Event):
+    """Something about a node that is worth knowing and hides nothing, such as that it was reached through a peer."""
+
+    event = "note"
+    node: str
+    text: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class DumpRead(Event):
+    """What a crash dump says of itself. It comes before the reports that are drawn from the dump."""
+
+    event = "dump"
+    node: str
+    file: str
+    otp_release: str | None = None
+    written: str | None = None
+    slogan: str | None = None
+
+
+VERDICTS = ("clear", "waiting", "suspected", "unknown", "deadlock")
+"""The verdicts of `check`, from the best to the worst."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Checked(Event):
+    """The last event of `check`, also of one that failed. For `unknown`, `reason` says why and what to try."""
+
+    event = "checked"
+    nodes: tuple[str, ...]
+    verdict: str
+    reason: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

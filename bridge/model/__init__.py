@@ -1,0 +1,1 @@
+"""Data that the layers above share: facts about processes, waits, events and errors."""

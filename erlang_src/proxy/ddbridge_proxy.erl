@@ -5,7 +5,7 @@
 %%   {{stalled, Monitor}}           that monitor did not answer in time, so messages go past it
 %%   {{server, Relay}, Server}      and the reverse, {{relays, Server}, [{Relay, Name}]}
 -module(ddbridge_proxy).
--export([start_link/0, request/2, behaviour/1]).
+-export([start_link/0, request/2]).
 
 -record(proxy, {
     monitors = [] :: [pid()],
@@ -94,51 +94,13 @@ vet(Text, Wanted) ->
         Name when is_map_key(Name, Wanted) ->
             {error, taken};
         Name ->
-            case refusal(Name) of
+            case ddbridge_eligible:refusal(Name) of
                 none -> {ok, Name};
                 Why -> {error, Why}
             end
     catch
         error:_ -> {error, unknown}
     end.
-
--spec refusal(atom()) -> none | unknown | otp | supervisor | not_gen_server.
-refusal(Name) ->
-    case ddbridge_addresses:find({Name, node()}) of
-        Pid when is_pid(Pid) ->
-            Module = ddbridge_process:callback_module(Pid),
-            Core =
-                lists:member(Module, erlang:pre_loaded()) orelse
-                    lists:member(application:get_application(Module), [{ok, kernel}, {ok, stdlib}]),
-            case behaviour(Pid) of
-                supervisor -> supervisor;
-                _ when Core, Module =/= erl_eval -> otp;
-                gen_server -> none;
-                other -> not_gen_server
-            end;
-        _ ->
-            unknown
-    end.
-
--spec behaviour(pid()) -> supervisor | gen_server | other.
-behaviour(Pid) ->
-    case ddbridge_process:dictionary(Pid, '$initial_call') of
-        {supervisor, _, _} ->
-            supervisor;
-        {Module, Function, _} ->
-            Callbacks = Function =:= init andalso erlang:function_exported(Module, handle_call, 3),
-            case Callbacks orelse is_in(Pid, [loop, handle_msg]) of
-                true -> gen_server;
-                false -> other
-            end;
-        _ ->
-            other
-    end.
-
--spec is_in(pid(), [atom()]) -> boolean().
-is_in(Pid, Functions) ->
-    Stack = ddbridge_process:info(Pid, current_stacktrace, []),
-    [Function || {gen_server, Function, _, _} <- Stack, lists:member(Function, Functions)] =/= [].
 
 -spec cover_all([atom()], pid(), non_neg_integer(), #proxy{}) -> {[atom()], #proxy{}}.
 cover_all(Names, Monitor, Tries, Proxy) ->
@@ -159,7 +121,7 @@ cover(Name, Monitor, #proxy{relays = Relays} = Proxy) ->
                 {Relay, _} ->
                     {ddbridge_relay:take(Relay, Monitor), Proxy};
                 false ->
-                    case refusal(Name) =:= none andalso not is_in(Server, [init_it]) of
+                    case ddbridge_eligible:refusal(Name) =:= none andalso not ddbridge_eligible:is_in(Server, [init_it]) of
                         true -> cover(Name, Monitor, add_relay(Name, Server, Proxy));
                         false -> {false, Proxy}
                     end

@@ -142,8 +142,8 @@ release(UpTo, #relay{held = Held, server = Server} = Relay) ->
 %% gen:call/4 refuses a call to oneself by comparing pids, which it cannot do through a relay.
 -spec is_calling(pid(), term()) -> boolean().
 is_calling(Server, Tag) ->
-    case ddbridge_waits:read(Server) of
-        #{row := {call, _, _, _}, keys := Keys} -> Keys =:= ddbridge_evidence:keys_in(Tag);
+    case process_info(Server, [current_function, monitors]) of
+        [{_, {gen, do_call, _}}, {_, Monitors}] -> is_reference(Tag) orelse Monitors =:= [{process, self()}];
         _ -> false
     end.
 
@@ -214,7 +214,7 @@ supervisors(Pid) ->
         is_pid(Parent) andalso node(Parent) =:= node() andalso
             ddbridge_process:info(Parent, trap_exit, false) andalso
             lists:member(Parent, ddbridge_process:info(Pid, links, [])) andalso
-            ddbridge_proxy:behaviour(Parent) =/= other,
+            ddbridge_eligible:behaviour(Parent) =/= other,
     [Each || Supervises, Each <- [Parent | supervisors(Parent)]].
 
 %% An idle supervisor has installed its guard, and is not between that guard and a restart.

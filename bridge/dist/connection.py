@@ -7,6 +7,7 @@ import logging
 import sys
 from collections.abc import Callable
 
+from bridge.dist.flags import SPAWN
 from bridge.dist.frames import TICK, length, unusable
 from bridge.dist.handshake import Identity
 from bridge.dist.settings import Limits
@@ -73,6 +74,15 @@ class Connection:
             self._ticker = self._turn.loop.call_later(self._limits.tick_seconds / _TICKS, self._tick)
         self.set_writable(True)
         self._turn.later(self._flush)
+
+    @property
+    def is_foreign(self) -> bool:
+        """Whether the peer is neither a BEAM node nor a ddbridge node, but Pyrlang, a C node or the like.
+
+        It is known once the connection is open. Such a node can hold no agent, and may never answer a call
+        to a name that it does not have, so ask it nothing.
+        """
+        return self.wire is not None and not self.flags & SPAWN
 
     def close(self, reason: str) -> None:
         self.fail(ConnectError(f"lost {self.peer}: {reason}"))

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
+import functools
 import os
+import re
 import socket
 import struct
 
@@ -11,7 +14,9 @@ from bridge.dist.settings import split_name
 from bridge.model.errors import ConfigError, ConnectError, ProtocolError
 
 REGISTER, LOOK_UP, NAMES = b"x", b"z", b"n"
-_MAX_REPLY = 1 << 16
+LOOPBACKS = ("127.0.0.1", "::1")
+_MAX_REPLY = 1 << 16  # It holds the list of some 2,000 nodes.
+_LISTED = re.compile(r"name (\S+) at port ([0-9]{1,5})")
 
 
 def registration(alive: str, port: int) -> bytes:
@@ -28,9 +33,10 @@ def parse_port(reply: bytes) -> int | None:
     return int.from_bytes(reply[2:4])
 
 
-def parse_names(reply: bytes) -> list[str]:
-    lines = (line.split() for line in reply[4:].decode(errors="replace").splitlines())
-    return sorted(words[1] for words in lines if len(words) > 1 and words[0] == "name" and words[1].isprintable())
+def parse_names(reply: bytes) -> dict[str, int]:
+    """The port of each node in EPMD's list, in the order of their names."""
+    rows = filter(None, map(_LISTED.fullmatch, reply[4:].decode(errors="replace").splitlines()))
+    return dict(sorted((row[1], int(row[2])) for row in rows if row[1].isprintable() and int(row[2]) < 65536))
 
 
 def parse_registered(reply: bytes) -> bool:
@@ -48,15 +54,26 @@ def describe_os_error(error: OSError) -> str:
     return str(error.strerror or error)
 
 
-async def look_up(node: str, epmd_port: int, seconds: float) -> int:
-    """The port on which `node` listens."""
-    alive, host = split_name(node)
+async def local_names(epmd_port: int, seconds: float) -> dict[str, int]:
+    """The port of each node that this host's EPMD lists. It is empty if no EPMD answers."""
     try:
         async with asyncio.timeout(seconds):
-            port = parse_port(await _ask(host, epmd_port, LOOK_UP + alive.encode()))
+            return parse_names(await _ask_locally(epmd_port, NAMES))
+    except OSError:
+        return {}
+
+
+async def look_up(node: str, epmd_port: int, seconds: float, *, local: bool = False) -> int:
+    """The port on which `node` listens. With `local`, this host's EPMD is asked, whatever host the name holds."""
+    alive, host = split_name(node)
+    ask = _ask_locally if local else functools.partial(_ask, host)
+    host = "this host" if local else host
+    try:
+        async with asyncio.timeout(seconds):
+            port = parse_port(await ask(epmd_port, LOOK_UP + alive.encode()))
             if port is not None:
                 return port
-            others = parse_names(await _ask(host, epmd_port, NAMES))
+            others = list(parse_names(await ask(epmd_port, NAMES)))
     except (socket.gaierror, UnicodeError):
         raise ConnectError(f"cannot reach {node}: the host name {host} does not resolve") from None
     except OSError as error:
@@ -92,6 +109,16 @@ async def _send(host: str, port: int, request: bytes) -> tuple[asyncio.StreamRea
     reader, writer = await asyncio.open_connection(host, port)
     writer.write(len(request).to_bytes(2) + request)
     return reader, writer
+
+
+async def _ask_locally(port: int, request: bytes) -> bytes:
+    ipv4, ipv6 = LOOPBACKS
+    try:
+        return await _ask(ipv4, port, request)
+    except OSError:
+        with contextlib.suppress(OSError):
+            return await _ask(ipv6, port, request)
+        raise
 
 
 async def _ask(host: str, port: int, request: bytes) -> bytes:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import itertools
 import logging
 import secrets
@@ -14,10 +15,11 @@ from typing import Any
 
 from bridge.dist import epmd, handshake
 from bridge.dist.connection import Connection
+from bridge.dist.dialling import dial_error, ports_of
 from bridge.dist.epmd_server import Registration, new_creation
 from bridge.dist.handshake import Identity
 from bridge.dist.listener import Listener
-from bridge.dist.settings import Network, is_node_name, split_name
+from bridge.dist.settings import Network, node_name, split_name
 from bridge.dist.turn import Turn
 from bridge.dist.wire import READ_SIZE, Wire
 from bridge.model.errors import BridgeError, ConfigError, ConnectError, ProtocolError
@@ -26,10 +28,15 @@ from bridge.term import Atom
 log = logging.getLogger("bridge.dist")
 
 _LINGER_SECONDS = 2.0
+_NAME_IN_USE_SECONDS = 0.5
 
 
 class Mesh:
-    """`name` is a node name, or a bare host for a node that will take its name from its only peer."""
+    """`name` is a node name, or a bare host for a watcher, which only dials and has a single peer.
+
+    A watcher takes `network.own_name` if that is set, and else the name that its peer gives it. If the
+    peer gives none, it makes one up. So `me` is final only once the connection is open.
+    """
 
     def __init__(
         self,
@@ -39,6 +46,9 @@ class Mesh:
         on_frame: Callable[[Connection, bytes], None],
         on_close: Callable[[Connection], None],
     ) -> None:
+        self._dials_only = "@" not in name
+        if self._dials_only and network.own_name:
+            name = node_name(network.own_name)
         self.me = Identity(name, new_creation() if "@" in name else 0)
         self.network = network
         self.turn = Turn()
@@ -62,7 +72,7 @@ class Mesh:
         alive, host = split_name(self.me.name)
         host = self.network.listen or host
         try:
-            sock = await Listener.bind(host, self.network.port)
+            sock = await self._bind(host)
         except (OSError, ValueError) as error:
             why = epmd.describe_os_error(error) if isinstance(error, OSError) else error
             raise ConfigError(f"{self.me.name} cannot listen on {host} port {self.network.port}: {why}") from None
@@ -71,6 +81,13 @@ class Mesh:
         if self.network.epmd:
             self._registration = Registration(alive, listener.address, listener.port, self.network.epmd_port)
             await self._registration.start()
+
+    async def _bind(self, host: str) -> socket.socket:
+        if self.network.dist_port and not self.network.port:
+            # A program that a release has started inherits ERL_DIST_PORT, and then the release holds that port.
+            with contextlib.suppress(OSError):
+                return await Listener.bind(host, self.network.dist_port)
+        return await Listener.bind(host, self.network.port)
 
     async def close(self) -> None:
         self._closed = True
@@ -128,55 +145,52 @@ class Mesh:
     # Dialling
 
     async def _dial(self, connection: Connection) -> None:
-        node, seconds = connection.peer, self.network.limits.setup_seconds
-        causes = "is it frozen, or does it run without TLS?" if self._client_tls else "is it frozen?"
-        problem: BridgeError = ConnectError(f"{node} did not finish the handshake within {seconds:g} s; {causes}")
+        """Tries each port on which the peer may be. If none works, the connection fails with the causes."""
+        problems: list[BridgeError] = []
         try:
-            port = await self._port_of(node, seconds)
-            async with asyncio.timeout(seconds):
+            async with contextlib.aclosing(ports_of(connection.peer, self.network)) as ports:
+                async for port in ports:
+                    try:
+                        return await self._dial_port(connection, port)
+                    except (BridgeError, OSError, EOFError, UnicodeError) as error:
+                        problems.append(dial_error(error, connection.peer, port, self.network))
+        except BridgeError as error:
+            problems.append(error)
+        if not connection.is_open:
+            connection.fail(problems[0] if len(problems) == 1 else _both(*problems))
+
+    async def _dial_port(self, connection: Connection, port: int) -> None:
+        crossed = None
+        try:
+            async with asyncio.timeout(self.network.limits.setup_seconds):
                 try:
                     await self._initiate(connection, port)
-                except handshake.Crossed as crossed:
-                    problem = crossed
-                    await connection.drain()
-                return
-        except TimeoutError:
-            pass
-        except ProtocolError as error:
-            problem = ConnectError(f"cannot talk to {node}: {error}")
-        except BridgeError as error:
-            problem = error
-        except EOFError:
-            advice = "check that it trusts our certificate" if self._client_tls else "does it use TLS?"
-            problem = ConnectError(f"{node} hung up during the handshake; {advice}")
-        except ssl.SSLError as error:
-            why = getattr(error, "verify_message", None) or str(error.reason).lower().replace("_", " ")
-            problem = ConnectError(f"TLS with {node} failed: {why}")
-        except (OSError, UnicodeError) as error:
-            why = epmd.describe_os_error(error) if isinstance(error, OSError) else "bad host name"
-            hint = "; does it use TLS?" if self._client_tls else ""
-            problem = ConnectError(f"cannot reach {node} on its distribution port {port}: {why or 'it hung up'}{hint}")
-        if not connection.is_open:
-            connection.fail(problem)
-
-    async def _port_of(self, node: str, seconds: float) -> int:
-        network = self.network
-        if not is_node_name(node):  # A pid can name anything as its node.
-            raise ConnectError(f"cannot reach {node[:80]!r}, which is no node name")
-        if node in network.peer_ports or not network.epmd:
-            if port := network.peer_ports.get(node, network.port):
-                return port
-            raise ConnectError(f"cannot reach {node}: EPMD is off and no port is given for it")
-        return await epmd.look_up(node, network.epmd_port, seconds)
+                except handshake.NeedsName:
+                    self.me = Identity(Atom(f"ddbridge_{secrets.token_hex(6)}@{self.me.name}"), new_creation())
+                    await self._initiate(connection, port)
+                except handshake.Crossed as error:
+                    crossed = error
+                    if self._dials_only:  # The peer may not have noticed yet that our last connection has closed.
+                        await asyncio.sleep(_NAME_IN_USE_SECONDS)
+                        await self._initiate(connection, port)
+                    else:
+                        await connection.drain()
+        except TimeoutError as error:
+            raise crossed or error from None
 
     async def _initiate(self, connection: Connection, port: int) -> None:
-        node = connection.peer
+        node, host = connection.peer, split_name(connection.peer)[1]
 
         def may_replace() -> bool:
-            return not connection.is_open and not self._accepting[node]
+            # A watcher that was given the name of a real node must not cut that node off.
+            return not self._dials_only and not connection.is_open and not self._accepting[node]
 
         _, wire = await self.turn.loop.create_connection(
-            lambda: Wire(self._scratch), split_name(node)[1], port, ssl=self._client_tls
+            lambda: Wire(self._scratch),
+            self.network.local_peers.get(node, host),
+            port,
+            ssl=self._client_tls,
+            server_hostname=host if self._client_tls else None,
         )
         try:
             # Our name must go out in the same step as this check, or both sides' attempts could succeed.
@@ -240,3 +254,9 @@ class Mesh:
         if peer in self._dialling:
             return b"ok_simultaneous" if peer > self.me.name else b"nok"
         return b"ok"
+
+
+def _both(on_dist_port: BridgeError, by_epmd: BridgeError) -> ConnectError:
+    if str(on_dist_port) == str(by_epmd):
+        return ConnectError(str(by_epmd))
+    return ConnectError(f"by ERL_DIST_PORT: {on_dist_port}. By EPMD: {by_epmd}")

@@ -33,10 +33,10 @@ def split_name(name: str) -> tuple[str, str]:
     return alive, host
 
 
-def epmd_port_from_environment() -> int:
-    text = os.environ.get("ERL_EPMD_PORT") or "4369"
-    if not (text.isdecimal() and 0 < int(text) < 65536):
-        raise ConfigError(f"ERL_EPMD_PORT is {text[:20]!r}, which is no port number")
+def _port_from_environment(variable: str, default: int) -> int:
+    text = os.environ.get(variable) or str(default)
+    if not (text.isdecimal() and len(text) <= 5 and (0 < int(text) < 65536 or int(text) == default)):
+        raise ConfigError(f"{variable} is {text[:20]!r}, which is no port number")
     return int(text)
 
 
@@ -98,12 +98,27 @@ class Network:
     """The port to listen on; 0 takes a free one."""
     epmd: bool = True
     """Without EPMD, peers are expected on `port` too, unless `peer_ports` says otherwise."""
-    epmd_port: int = field(default_factory=epmd_port_from_environment)
+    epmd_port: int = field(default_factory=lambda: _port_from_environment("ERL_EPMD_PORT", 4369))
+    dist_port: int = field(default_factory=lambda: _port_from_environment("ERL_DIST_PORT", 0))
+    """The port that every node of the cluster uses, as with `erl -erl_epmd_port`; 0 if there is none.
+
+    A peer is dialled there first, and looked up in EPMD only if that fails. A node listens there if it is free.
+    """
     peer_ports: Mapping[str, int] = field(default_factory=dict)
+    """The ports of single peers, by node name. EPMD is not asked about these."""
+    local_peers: Mapping[str, str] = field(default_factory=dict)
+    """Peers that run on this host whatever their names say, each with the address on which it listens."""
+    own_name: str | None = None
+    """The node name under which `check` and `Watcher` dial, for clusters that use `net_kernel:allow/1`.
+
+    By default each peer makes a name up for us. A connection that already has this name is never displaced.
+    """
     tls: Tls | None = None
     limits: Limits = Limits()
 
     def __post_init__(self) -> None:
-        for port in (self.port, self.epmd_port, *self.peer_ports.values()):
+        for port in (self.port, self.epmd_port, self.dist_port, *self.peer_ports.values()):
             if not (isinstance(port, int) and 0 <= port < 65536):
                 raise ConfigError(f"{port!r:.20} is no port number")
+        if self.own_name is not None:
+            node_name(self.own_name)

@@ -9,7 +9,7 @@ from typing import Any, TypeGuard
 
 from bridge.dist.calls import DEFAULT_TIMEOUT, Rpc
 from bridge.dist.connection import Connection
-from bridge.dist.handshake import PUBLISHED
+from bridge.dist.flags import PUBLISHED
 from bridge.dist.process import Process
 from bridge.model.errors import ConfigError, Exit
 from bridge.term import Atom, Pid, Term, format_term

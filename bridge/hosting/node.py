@@ -14,9 +14,9 @@ from bridge.dist.cookie import find_cookie
 from bridge.dist.process import NORMAL, Address, Mailbox, Process
 from bridge.dist.router import Router
 from bridge.dist.settings import Network, node_name
+from bridge.hosting.agent import PythonAgent
 from bridge.hosting.client import Client
 from bridge.hosting.global_names import GlobalNames, is_global
-from bridge.hosting.host import Host
 from bridge.hosting.monitor import Locks
 from bridge.hosting.server import GenServer
 from bridge.hosting.service import SHUTDOWN, Service, running
@@ -69,7 +69,7 @@ class Node:
             raise ConfigError(f"{self.name} was started before; make a new Node")
         router = Router(self.name, self._cookie, self._network)
         self._kernel = Kernel(router)
-        self._host = self._detector.sites[self.name] = Host(router, self._detector)
+        self._agent = self._detector.sites[self.name] = PythonAgent(router, self._detector)
         self._locks = Locks(self._detector, self._probe_delay)
         self._started = Client(router, GlobalNames(self._kernel), self._locks)
         self._detector.start()
@@ -106,7 +106,7 @@ class Node:
             if isinstance(process, Service | Mailbox):
                 process.exit(Atom("killed") if isinstance(process, Service) else SHUTDOWN)
         self._locks.close()
-        await self._host.close()
+        await self._agent.close()
         await client.names.close()
         await router.mesh.close()
 

@@ -6,7 +6,7 @@ import struct
 import pytest
 
 from bridge import Atom, CallError, ConfigError, ConnectError, Pid
-from bridge.dist import calls, handshake
+from bridge.dist import calls, epmd, handshake
 from bridge.dist.handshake import Identity
 from bridge.dist.router import Router
 from tests.dist.rig import Doer, failure, free_port, port_of, rigged, router, until
@@ -112,22 +112,24 @@ async def test_python_nodes_that_dial_each_other_keep_one_connection(rig):
 
 @pytest.mark.parametrize("name", ["a", "z"], ids=["beam_wins", "python_wins"])
 @rigged
-async def test_a_beam_node_and_a_python_node_dial_each_other(rig, name):
+async def test_a_beam_node_and_a_python_node_dial_each_other(rig, name, monkeypatch):
     beam = (await rig.sandbox.start_beam("m")).name
     driver, node = await rig.node("driver"), await rig.node(name)
     mesh, crossings = router(node).mesh, 0
-    port_of_beam = mesh._port_of
+    look_up = epmd.look_up
+    await driver.connect(beam)
 
     for _ in range(5):
         # Our dial is held until its look-up is done and the other side has been told to dial too.
-        async def crossing(*arguments):
+        async def crossing(*arguments, **options):
             nonlocal crossings, theirs
-            port = await port_of_beam(*arguments)
+            port = await look_up(*arguments, **options)
             theirs = asyncio.ensure_future(driver.rpc(beam, "net_adm", "ping", [node.name]))
             crossings += 1
             return port
 
-        theirs, mesh._port_of = None, crossing
+        theirs = None
+        monkeypatch.setattr(epmd, "look_up", crossing)
         assert await node.rpc(beam, "erlang", "node") == beam
         assert await theirs == "pong"
         await driver.rpc(beam, "erlang", "disconnect_node", [node.name])

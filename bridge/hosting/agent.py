@@ -12,7 +12,7 @@ from bridge.detect.detector import Detector
 from bridge.detect.protocol import HOST, Route, read_target, read_wait, routed
 from bridge.dist import calls
 from bridge.dist.calls import GEN_CAST
-from bridge.dist.handshake import PUBLISHED
+from bridge.dist.flags import PUBLISHED
 from bridge.dist.process import Handler
 from bridge.dist.router import Router
 from bridge.hosting.monitor import blocking, known_as
@@ -28,7 +28,7 @@ _ASK_SECONDS = 20.0
 _POLL_SECONDS, _HEARTBEAT_SECONDS = 0.1, 2.0
 
 
-class Host(Handler):
+class PythonAgent(Handler):
     """Also the `Site` of its own node."""
 
     def __init__(self, router: Router, detector: Detector) -> None:

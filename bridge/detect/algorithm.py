@@ -11,25 +11,13 @@ Probes travel backwards along waits. Three things differ from the paper:
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
 
-from bridge.term import Atom, Pid, encode
-
-Target: TypeAlias = Pid | tuple[Atom, Atom]
-
-
-class Wait(NamedTuple):
-    """`caller` is blocked until `target` answers the call with this id."""
-
-    caller: Pid
-    call: Hashable
-    target: Target
-
-    @property
-    def target_node(self) -> Atom:
-        return self.target.node if isinstance(self.target, Pid) else self.target[1]
+from bridge.model.waits import Target as Target
+from bridge.model.waits import Wait as Wait
+from bridge.term import Pid, encode
 
 
 class Hop(NamedTuple):

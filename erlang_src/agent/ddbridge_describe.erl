@@ -67,7 +67,7 @@ frame({Module, Function, Arity, Location}) ->
     Count = integer_to_list(if is_list(Arity) -> length(Arity); true -> Arity end),
     Name =
         case atom_to_binary(Module) of
-            <<"Elixir.", Alias/binary>> -> [Alias, $.];
+            <<"Elixir.", Alias/bits>> -> [Alias, $.];
             Plain -> [Plain, $:]
         end,
     Place =

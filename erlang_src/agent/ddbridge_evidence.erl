@@ -140,25 +140,25 @@ in_frames(Frames) ->
 %% The `From' of the request that a frame is handling, given the function that it has called.
 %% A gen_server's state or message may be a `From' too, and must not be taken for it.
 -spec being_handled(ddbridge_frames:frame(), binary()) -> [binary()].
-being_handled({<<"gen_server:handle_msg/", _/binary>>, Slots}, <<"gen_server:", Callee/binary>>) when
+being_handled({<<"gen_server:handle_msg/", _/bits>>, Slots}, <<"gen_server:", Callee/bits>>) when
     binary_part(Callee, 0, 15) =:= <<"try_handle_call">>; binary_part(Callee, 0, 9) =:= <<"terminate">>
 ->
     %% The request, or the reply, comes first and the `From' next. A request of [] does not show.
     lists:sublist(lists:reverse(froms(lists:sublist(Slots, 2))), 1);
-being_handled({<<"gen_server:terminate/", _/binary>>, Slots}, _) ->
+being_handled({<<"gen_server:terminate/", _/bits>>, Slots}, _) ->
     %% The `From' is `undefined' if no call has stopped the server.
     [From || [From] <- [froms(Slots)], not lists:member(<<"undefined">>, Slots)];
-being_handled({<<"gen_statem:loop_state_callback/", _/binary>>, Slots}, _) ->
+being_handled({<<"gen_statem:loop_state_callback/", _/bits>>, Slots}, _) ->
     %% The head of the event list, unless this is a state enter call, when that event is over.
-    [hd(binary:split(From, <<"}}">>)) || lists:member(<<"true">>, Slots), <<"[{{call,", From/binary>> <- Slots];
-being_handled({<<"gen_event:handle_msg/", _/binary>>, Slots}, _) -> froms(Slots);
-being_handled({<<"gen_server2:handle_msg/", _/binary>>, Slots}, _) -> froms(Slots);
-being_handled({<<"sys:handle_system_msg/", _/binary>>, Slots}, _) -> froms(Slots);
+    [hd(binary:split(From, <<"}}">>)) || lists:member(<<"true">>, Slots), <<"[{{call,", From/bits>> <- Slots];
+being_handled({<<"gen_event:handle_msg/", _/bits>>, Slots}, _) -> froms(Slots);
+being_handled({<<"gen_server2:handle_msg/", _/bits>>, Slots}, _) -> froms(Slots);
+being_handled({<<"sys:handle_system_msg/", _/bits>>, Slots}, _) -> froms(Slots);
 being_handled(_, _) -> [].
 
 -spec froms([ddbridge_frames:slot()]) -> [binary()].
 froms(Slots) ->
-    [Slot || <<"{<", _/binary>> = Slot <- Slots, from(Slot) =/= []].
+    [Slot || <<"{<", _/bits>> = Slot <- Slots, from(Slot) =/= []].
 
 %% `{Pid,Tag}' as text. A reference is unique, so one whose pid cannot be rebuilt is matched by that alone.
 -spec from(binary()) -> [{pid() | anyone, ddbridge_frames:key()}].

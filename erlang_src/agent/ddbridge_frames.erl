@@ -43,26 +43,26 @@ parse(Text) ->
     end.
 
 -spec line(binary(), [frame()]) -> [frame()].
-line(<<"y(", Rest/binary>>, [{Function, Slots} | Outer] = Frames) ->
+line(<<"y(", Rest/bits>>, [{Function, Slots} | Outer] = Frames) ->
     case slot(Rest) of
-        <<"Catch ", _/binary>> -> Frames;
+        <<"Catch ", _/bits>> -> Frames;
         <<"[]">> -> Frames;
         Slot -> [{Function, [Slot | Slots]} | Outer]
     end;
-line(<<"Program counter: ", Rest/binary>>, Frames) ->
+line(<<"Program counter: ", Rest/bits>>, Frames) ->
     [{function(Rest), []} | Frames];
-line(<<"0x", Rest/binary>>, Frames) ->
+line(<<"0x", Rest/bits>>, Frames) ->
     [{function(Rest), []} | Frames];
 line(_, Frames) ->
     Frames.
 
 -spec slot(binary()) -> slot().
-slot(<<Digit, Rest/binary>>) when Digit >= $0, Digit =< $9 -> slot(Rest);
-slot(<<")", Rest/binary>>) -> unindent(Rest);
+slot(<<Digit, Rest/bits>>) when Digit >= $0, Digit =< $9 -> slot(Rest);
+slot(<<")", Rest/bits>>) -> unindent(Rest);
 slot(_) -> <<"[]">>.
 
 -spec unindent(binary()) -> binary().
-unindent(<<" ", Rest/binary>>) -> unindent(Rest);
+unindent(<<" ", Rest/bits>>) -> unindent(Rest);
 unindent(Rest) -> Rest.
 
 -spec function(binary()) -> binary().
@@ -85,7 +85,7 @@ slots_in(Prefixes, Frames) ->
 %% The references that fill a slot by themselves.
 -spec refs([slot()]) -> [key()].
 refs(Slots) ->
-    refs_within([Slot || <<"#Ref<", _/binary>> = Slot <- Slots]).
+    refs_within([Slot || <<"#Ref<", _/bits>> = Slot <- Slots]).
 
 -spec refs_within([slot()]) -> [key()].
 refs_within(Slots) ->
@@ -94,7 +94,7 @@ refs_within(Slots) ->
 %% The pids that fill a slot by themselves.
 -spec pids([slot()]) -> [pid()].
 pids(Slots) ->
-    pids_within([Slot || <<"<", Digit, _/binary>> = Slot <- Slots, Digit =/= $<]).
+    pids_within([Slot || <<"<", Digit, _/bits>> = Slot <- Slots, Digit =/= $<]).
 
 -spec pids_within([slot()]) -> [pid()].
 pids_within(Slots) ->
@@ -122,13 +122,13 @@ words(_) ->
     [].
 
 -spec natural(binary()) -> [non_neg_integer()].
-natural(<<Digit, _/binary>> = Text) when Digit >= $0, Digit =< $9 ->
+natural(<<Digit, _/bits>> = Text) when Digit >= $0, Digit =< $9 ->
     try [binary_to_integer(Text)] catch error:badarg -> [] end;
 natural(_) ->
     [].
 
 -spec pid(binary()) -> [pid()].
-pid(<<Digit, _/binary>> = Numbers) when Digit >= $0, Digit =< $9 ->
+pid(<<Digit, _/bits>> = Numbers) when Digit >= $0, Digit =< $9 ->
     try [list_to_pid("<" ++ binary_to_list(Numbers) ++ ">")] catch error:badarg -> [] end;
 pid(_) ->
     [].

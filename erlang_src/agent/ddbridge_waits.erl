@@ -137,7 +137,7 @@ application_edge(#{frames := Frames} = Reading, {_, Target} = Edge) ->
     Masters = [
         Master
      || Target =:= whereis(application_controller),
-        <<"{start_application,", Rest/binary>> <- nearby(Frames),
+        <<"{start_application,", Rest/bits>> <- nearby(Frames),
         Name <- existing_atom(hd(binary:split(Rest, <<",">>))),
         {_, Master} <- ets:lookup(ac_tab, {application_master, Name}),
         info(Master, current_function, undefined) =:= {application_master, init_loop, 4}
@@ -169,7 +169,7 @@ timeout(#{row := {_, _, _, Where}, frames := Frames}) ->
             slot ->
                 [Ms || not lists:member(<<"infinity">>, Top), Ms <- ddbridge_frames:integers(Top)];
             timer ->
-                [Ms || <<"#Ref<", _/binary>> = Slot <- Top, Ms <- time_left(Slot)];
+                [Ms || <<"#Ref<", _/bits>> = Slot <- Top, Ms <- time_left(Slot)];
             child_spec ->
                 ddbridge_frames:integers([
                     lists:last(binary:split(Before, <<",">>, [global]))
@@ -200,7 +200,7 @@ hinted(#{frames := Frames, candidates := Candidates}) ->
     Remote = [
         Target
      || {Name, _} = Target <- Candidates,
-        <<"{", Rest/binary>> <- Slots,
+        <<"{", Rest/bits>> <- Slots,
         existing_atom(hd(binary:split(Rest, <<",">>))) =:= [Name]
     ],
     lists:usort(among(Shown ++ Named, Candidates) ++ Remote).

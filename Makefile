@@ -3,7 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 NEED := sh .ci/need
 PLT := .venv/otp.plt
-ERLANG := $(shell find erlang_src bridge docker examples -name '*.erl' -not -path '*/_build/*')
+ERLANG := $(shell find erlang_src bridge docker examples -name '*.erl' -not -path '*/_build/*' -not -path 'erlang_src/test/*')
+TEST_LIBRARIES := ssl.app:erlang-ssl mnesia.app:erlang-mnesia eunit.app:erlang-eunit tools.app:erlang-tools \
+	common_test.app:erlang-common-test stdlib.src:erlang-src poolboy.app:erlang-poolboy p1_utils.app:erlang-p1-utils
 
 .PHONY: demo test test-browser test-containers lint bench
 
@@ -12,7 +14,7 @@ demo: .venv/.base
 	@$(BIN)/ddbridge demo
 
 test: .venv/.test
-	@$(NEED) erl:erlang-base erlc:erlang-base ssl.app:erlang-ssl elixir:elixir rebar3:rebar3 openssl:openssl
+	@$(NEED) erl:erlang-base erlc:erlang-base elixir:elixir rebar3:rebar3 openssl:openssl $(TEST_LIBRARIES)
 	$(BIN)/pytest $(ARGS)
 
 test-browser: .venv/.test

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from bridge.beam import bytecode
 from bridge.beam.bytecode import Modules, Rpc
+from bridge.beam.toolchain import OLDEST_OTP
 from bridge.model.errors import BridgeError, RemoteError
 from bridge.term import Atom, Export, Pid, Term
 
@@ -43,21 +44,21 @@ def found_it_locked(failure: BaseException) -> bool:
 
 
 async def modules_for(node: str, rpc: Rpc, names: Sequence[Atom]) -> Modules:
-    """Bytecode that `node` can load."""
-    release = bytes(await rpc("erlang", "system_info", Atom("otp_release"))).decode()
-    if release.isdecimal() and int(release) < 25:
-        raise BridgeError(f"{node} runs OTP {release}; ddbridge needs OTP 25 or later")
-    if built := await asyncio.to_thread(bytecode.from_this_host):
-        modules = {name: built[name] for name in names}
-        if (await rpc("code", "prepare_loading", _loadable(modules)))[0] == "ok":
-            return modules
+    """Bytecode that `node` can load. It is offered none that was built for other releases, as it would log an error."""
+    text = bytes(await rpc("erlang", "system_info", Atom("otp_release"))).decode()
+    release = int(text) if text.isdecimal() else 0  # Releases before OTP 17 have names such as R16B03.
+    if release < OLDEST_OTP:
+        raise BridgeError(f"{node} runs OTP {text}; ddbridge needs OTP {OLDEST_OTP} or later")
+    built = await asyncio.to_thread(bytecode.from_this_host)
+    if built and built.serves(release):
+        return {name: built.modules[name] for name in names}
     try:
         return await bytecode.from_node(rpc, names)
     except (RemoteError, ValueError, TypeError):
-        have = f"OTP {release} cannot load this installation's bytecode" if built else "this host has no Erlang"
+        have = f"this installation's bytecode is for {built.releases}" if built else "this host has no working erlc"
         raise BridgeError(
-            f"cannot load into {node}: {have}, and the node has no compiler; "
-            "install a ddbridge wheel that was built where OTP 25 is installed"
+            f"cannot load into {node}, which runs OTP {release}: {have}, and the node has no compiler; "
+            f"install ddbridge from source on a host with OTP {release}, or a wheel that was built on one"
         ) from None
 
 

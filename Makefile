@@ -7,7 +7,7 @@ ERLANG := $(shell find erlang_src bridge docker examples -name '*.erl' -not -pat
 TEST_LIBRARIES := ssl.app:erlang-ssl mnesia.app:erlang-mnesia eunit.app:erlang-eunit tools.app:erlang-tools \
 	common_test.app:erlang-common-test stdlib.src:erlang-src poolboy.app:erlang-poolboy p1_utils.app:erlang-p1-utils
 
-.PHONY: demo test test-browser test-containers lint bench
+.PHONY: demo test test-quick test-beam test-browser test-containers lint lint-circles bench build/ebin
 
 demo: .venv/.base
 	@$(NEED) erl:erlang-base erlc:erlang-base
@@ -16,6 +16,14 @@ demo: .venv/.base
 test: .venv/.test
 	@$(NEED) erl:erlang-base erlc:erlang-base elixir:elixir rebar3:rebar3 openssl:openssl $(TEST_LIBRARIES)
 	$(BIN)/pytest $(ARGS)
+
+# The part that needs no Erlang and takes under a minute. tests/support/selection.py chooses it.
+test-quick: .venv/.test
+	$(BIN)/pytest -m quick $(ARGS)
+
+# The part that meets Erlang, for a further run with another OTP as ERL or on PATH. It installs nothing.
+test-beam: .venv/.test
+	$(BIN)/pytest -m beam $(ARGS)
 
 test-browser: .venv/.test
 	@$(NEED) chromium:chromium chromedriver:chromium-driver
@@ -29,15 +37,23 @@ bench: .venv/.test
 	@$(NEED) erl:erlang-base erlc:erlang-base
 	$(BIN)/python -m tests.benchmarks $(ARGS)
 
-lint: .venv/.lint $(PLT)
+lint: .venv/.lint $(PLT) build/ebin
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	rm -rf build/ebin && mkdir -p build/ebin
-	erlc -o build/ebin erlang_src/src/ddbridge_transform.erl
-	erlc -Werror +warn_missing_spec_all +debug_info -pa build/ebin -o build/ebin $(ERLANG)
 	dialyzer --plt $(PLT) -Wunmatched_returns -Werror_handling build/ebin
+
+lint-circles: build/ebin
+	@$(NEED) tools.app:erlang-tools
+	escript .ci/circles.escript build/ebin
+
+# OTP 29 warns of the old `catch`, which earlier releases do not.
+build/ebin:
+	@$(NEED) erl:erlang-base erlc:erlang-base
+	rm -rf $@ && mkdir -p $@
+	erlc -o $@ erlang_src/src/ddbridge_transform.erl
+	@erlc -Werror +warn_missing_spec_all +nowarn_deprecated_catch +debug_info -pa $@ -o $@ $(ERLANG)
 
 $(PLT): | $(BIN)/python
 	@$(NEED) erl:erlang-base dialyzer:erlang-dialyzer

@@ -137,6 +137,7 @@ def test_the_log_fits_any_width():
         assert max(map(len, log_at(width, list("012345"), [*STEPS, *long]))) <= width
 
 
+@pytest.mark.beam
 def test_bench_writes_tables_and_plots(invoke, tmp_path, monkeypatch):
     monkeypatch.setattr(experiments, "SWEEP_DELAYS_MS", (None, 0))
     monkeypatch.setattr(experiments, "SERIES_DELAYS_MS", (0, 200))

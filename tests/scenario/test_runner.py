@@ -15,6 +15,8 @@ from bridge.scenario.runner import run_once
 from bridge.scenario.venue import Setup, open_venue
 from bridge.testing.background import Background
 
+pytestmark = pytest.mark.beam
+
 
 class Theatre:
     def __init__(self, **settings):

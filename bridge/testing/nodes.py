@@ -1,7 +1,8 @@
-"""Blocking handles on the nodes of a test."""
+"""Blocking handles on the nodes of a test. Each passes its work to the event loop in `Background`."""
 
 from __future__ import annotations
 
+import asyncio
 import os
 import signal
 from collections.abc import Awaitable, Callable
@@ -18,6 +19,7 @@ from bridge.testing.background import Background
 
 Result = TypeVar("Result")
 
+# This is long enough for slow code on a busy CI machine, and still ends a test that hangs in no deadlock.
 _EVAL_SECONDS = 60.0
 # One lasting process runs every `eval`, so that links, monitors and messages carry over as in a shell.
 _SHELL = """
@@ -56,9 +58,16 @@ class PythonNode:
     def close(self) -> None:
         self.run(self.node.close())
 
+    async def _is_stopped(self, timeout: float = 0.0) -> bool:
+        """Whether the node has been closed, or is closed within `timeout` seconds."""
+        return await _finishes(self.node.serve_forever(), timeout)
+
 
 class BeamNode:
-    """An Erlang or Elixir node, driven over distribution."""
+    """An Erlang or Elixir node, which the Python node `driver` controls over distribution.
+
+    `launch` starts the node. It is None for a node that the test only attached to.
+    """
 
     def __init__(self, name: str, driver: PythonNode, launch: Callable[[], Awaitable[LocalBeam]] | None = None) -> None:
         self.name = Atom(name)
@@ -66,6 +75,7 @@ class BeamNode:
         self._launch = launch
         self._local = driver.run(launch()) if launch else None
         self._shell: Pid | None = None
+        self._frozen = False
 
     def rpc(self, module: str, function: str, *args: Term, timeout: float | None = _EVAL_SECONDS) -> Term:
         """Runs a function in a new process on the node."""
@@ -78,9 +88,9 @@ class BeamNode:
         self._driver.cast(server if isinstance(server, Pid) else (server, self.name), request)
 
     def eval(self, code: str, /, *, timeout: float | None = _EVAL_SECONDS, **variables: Term) -> Term:
-        """The value of Erlang expressions, with `variables` bound. Raises `RemoteError` if they raise."""
+        """Returns the value of Erlang expressions, with `variables` bound. Raises `RemoteError` if they raise."""
         request = (Atom("eval"), self._parse(code), {Atom(name): value for name, value in variables.items()})
-        # Until it has answered, the shell counts as lost: it may die, or stay in a deadlock.
+        # The shell is forgotten until it answers. If it dies or stays in a deadlock, the next `eval` starts another.
         shell, self._shell = self._shell, None
         shell = shell or self.rpc("erl_eval", "exprs", self._parse(_SHELL), {})[1]
         try:
@@ -96,16 +106,16 @@ class BeamNode:
 
     @property
     def os_pid(self) -> int:
-        return self._own().process.pid
+        return self._started_here().process.pid
 
     @property
     def output(self) -> str:
         """The last lines that the node printed."""
-        return "\n".join(list(self._own().output))
+        return "\n".join(list(self._started_here().output))
 
     def kill(self) -> None:
-        self._shell = None
-        self._driver.run(self._own().kill())
+        self._shell, self._frozen = None, False
+        self._driver.run(self._started_here().kill())
 
     def restart(self) -> None:
         """Kills the node if it runs, and starts it afresh under the same name."""
@@ -114,17 +124,25 @@ class BeamNode:
             self._local = self._driver.run(self._launch())
 
     def freeze(self) -> None:
+        """Suspends the node's OS process. Its connections stay open, and nothing answers on them."""
         os.kill(self.os_pid, signal.SIGSTOP)
+        self._frozen = True
 
     def thaw(self) -> None:
         os.kill(self.os_pid, signal.SIGCONT)
+        self._frozen = False
 
-    def _own(self) -> LocalBeam:
+    async def _is_stopped(self, timeout: float = 0.0) -> bool:
+        """Whether the node is known to be frozen or to have ended, or ends within `timeout` seconds."""
+        return self._frozen or (self._local is not None and await _finishes(self._local.process.wait(), timeout))
+
+    def _started_here(self) -> LocalBeam:
         if not self._local:
             raise ConfigError(f"{self.name} was not started by this test")
         return self._local
 
     def _parse(self, code: str) -> Term:
+        """Has the node parse `code`, so that the syntax is that of its own release of OTP."""
         result = self.rpc("erl_scan", "string", [*map(ord, code.strip().removesuffix(".") + "\n.")])
         if result[0] == "ok":
             result = self.rpc("erl_parse", "parse_exprs", result[1])
@@ -133,3 +151,12 @@ class BeamNode:
             text = self.rpc("unicode", "characters_to_binary", self.rpc(module, "format_error", problem))
             raise ConfigError(f"line {line} of the Erlang code: {text.decode()}")
         return result[1]
+
+
+async def _finishes(work: Awaitable[object], timeout: float) -> bool:
+    try:
+        async with asyncio.timeout(timeout):
+            await work
+    except TimeoutError:
+        return False
+    return True

@@ -1,19 +1,14 @@
 """The pytest plugin, as a user's own project meets it."""
 
-import os
-import shutil
 import signal
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
 from bridge import ConfigError, RemoteError
+from tests.plugin.projects import outcomes, start
 from tests.support import eventually
 from tests.support.processes import running_with
 
-PYTEST = [sys.executable, "-m", "pytest", "-p", "no:cacheprovider", "-rA"]
 SUITE = """
 import asyncio, pytest, threading
 
@@ -49,25 +44,6 @@ def test_healthy(beam_node):
 """
 
 
-@pytest.fixture
-def project(tmp_path):
-    shutil.copy(Path(__file__).parents[1] / "support/puppet.erl", tmp_path)
-    (tmp_path / "pytest.ini").write_text("[pytest]\nddbridge_sources = *.erl\n")
-    return tmp_path
-
-
-def start(project, source, env=os.environ):
-    (project / "test_mine.py").write_text(source)
-    env = {**env, "TMPDIR": str(project)}
-    return subprocess.Popen(PYTEST, cwd=project, env=env, stdout=subprocess.PIPE, text=True)
-
-
-def outcomes(process):
-    output = process.communicate(timeout=120)[0]
-    rows = [line.split() for line in output.splitlines() if " test_mine.py::" in line]
-    return {row[1].partition("::")[2]: row[0] for row in rows}, output
-
-
 def test_a_deadlock_fails_its_test_with_the_cycle(project):
     results, output = outcomes(start(project, SUITE))
     assert [name for name, outcome in results.items() if outcome == "PASSED"] == ["test_expected", "test_healthy"]
@@ -86,15 +62,6 @@ def test_nothing_is_left_running_after_an_interrupt(project, ending):
     process.send_signal(ending)
     process.communicate(timeout=60)
     eventually(lambda: not running_with(f"TMPDIR={project}"))
-
-
-def test_it_is_idle_unless_used(project):
-    source = """
-import signal, threading
-def test_plain():
-    assert threading.active_count() == 1 and signal.getsignal(signal.SIGUSR2) == signal.SIG_DFL
-"""
-    assert outcomes(start(project, source, {**os.environ, "PATH": ""}))[0] == {"test_plain": "PASSED"}
 
 
 @pytest.mark.ddbridge(watch=False)
@@ -117,3 +84,49 @@ def test_mistakes_in_erlang_code_are_named(ddbridge_cluster, beam_node, tmp_path
     (tmp_path / "bad.erl").write_text("-module(bad).\nf( -> 1.")
     with pytest.raises(ConfigError, match=r"bad\.erl:2"):
         ddbridge_cluster.beam("other", sources=[tmp_path])
+
+
+def test_code_paths_and_sources_take_patterns(ddbridge_cluster, tmp_path, monkeypatch):
+    for name in ("one", "two"):
+        (tmp_path / f"lib/{name}/ebin").mkdir(parents=True)
+        (tmp_path / f"lib/{name}/ebin/{name}.app").touch()
+    (tmp_path / "three[3]").mkdir()
+    (tmp_path / "three[3]/three.app").touch()
+    (tmp_path / "four.erl").write_text("-module(four).")
+    monkeypatch.chdir(tmp_path)
+    node = ddbridge_cluster.beam(
+        code_paths=["lib/o?e/ebin", tmp_path / "**/two/*", "three[3]"],
+        sources=["f*.erl", "tests/support/pup*.erl"],  # The second is found from pytest's root.
+    )
+    files = '["one.app", "two.app", "three.app", "four.beam", "puppet.beam"]'
+    assert node.eval(f"[File || File <- {files}, code:where_is_file(File) == non_existing]") == []
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"code_paths": ["_build/*/nowhere"]}, r"_build/\*/nowhere matches nothing in "),
+        ({"code_paths": "nowhere/ebin"}, "nowhere/ebin matches nothing in "),
+        ({"code_paths": ["tests/support/*.erl"]}, "matches no folder"),
+        ({"sources": ["nowhere/*.erl"]}, r"nowhere/\*.erl matches nothing in "),
+    ],
+)
+def test_a_path_that_matches_nothing_is_refused(ddbridge_cluster, options, message):
+    with pytest.raises(ConfigError, match=message):
+        ddbridge_cluster.beam(**options)
+
+
+def test_mistakes_in_the_marker_are_named(project):
+    source = """
+import pytest
+@pytest.mark.ddbridge("a.erl", wach=False)
+def test_unknown(python_node): pass
+@pytest.mark.ddbridge(sources="src/*.erl")
+def test_unmatched(python_node): pass
+@pytest.mark.ddbridge(sources=None)
+def test_default(beam_node): beam_node.eval("puppet:start()")
+"""
+    results, output = outcomes(start(project, source))
+    assert results == {"test_unknown": "ERROR", "test_unmatched": "ERROR", "test_default": "PASSED"}
+    assert "takes sources= and watch=, not 'a.erl', wach" in output
+    assert f"src/*.erl matches nothing in {project}" in output

@@ -15,8 +15,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from bridge.model.errors import ConfigError
 from bridge.model.events import Cycle, Event, Member, Step
 from bridge.report.jsonl import to_line
-from bridge.report.logfile import LogFile, check_log
 from bridge.report.page import PageFile
+from bridge.report.saved.logfile import LogFile, check_log
 from bridge.report.wording import printable
 from bridge.scenario.model import Scenario
 from bridge.scenario.runner import Outcome

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bridge.model.errors import ConfigError
-from bridge.report.output import check_writable, replace_file
+from bridge.report.files.writing import check_writable, replace_file
 from bridge.report.wording import printable
 from bridge.scenario import schema
 from bridge.scenario.audience import progress_bar

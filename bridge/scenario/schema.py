@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from bridge.dist.settings import is_node_name
 from bridge.model.errors import ConfigError
-from bridge.report.textfile import read_text, source_name
+from bridge.report.files.reading import read_text, source_name
 from bridge.report.wording import printable
 from bridge.scenario import model
 from bridge.scenario.model import Action, Batch, Call, Pin, Scenario, Sleep, Spawn

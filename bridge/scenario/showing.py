@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.text import Text
 
 from bridge.model.events import Deadlock, Event, Finished, Step
-from bridge.report.eventlog import EventLog
 from bridge.report.text import render
+from bridge.report.text.eventlog import EventLog
 from bridge.report.wording import count_of
 from bridge.scenario.model import Scenario
 from bridge.scenario.runner import Outcome

@@ -13,8 +13,7 @@ import pytest
 
 from bridge.model.errors import ConfigError
 from bridge.model.events import Caution, Finished, NodeDown, NodeUp, Stalled, Uninspected
-from bridge.report import digest
-from bridge.report.page import PageFile, render_page
+from bridge.report.page import PageFile, digest, render_page
 from tests.report.samples import HOSTILE, crowd, every_kind, member, resolved, ring, step, suspicion
 
 

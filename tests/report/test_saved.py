@@ -11,11 +11,10 @@ from hypothesis import strategies as st
 
 from bridge.model import events
 from bridge.model.errors import ConfigError
-from bridge.report import saved
+from bridge.report.files.reading import read_text
 from bridge.report.jsonl import to_json, to_line
 from bridge.report.page import render_page
-from bridge.report.saved import read_events
-from bridge.report.textfile import read_text
+from bridge.report.saved import read_events, reader
 from tests.report.samples import HOSTILE, every_kind, resolved, ring
 
 HERE = Path(__file__).parent
@@ -102,11 +101,11 @@ def test_a_damaged_line_is_named_and_the_rest_is_read(read, line, cause):
 
 
 def test_some_other_file_gives_a_bounded_list(read):
-    found, messages = read("junk\n" * (saved.MAX_MESSAGES + 7))
-    assert (found, len(messages)) == ([], saved.MAX_MESSAGES + 1)
+    found, messages = read("junk\n" * (reader.MAX_MESSAGES + 7))
+    assert (found, len(messages)) == ([], reader.MAX_MESSAGES + 1)
     assert "further damaged lines: 7" in messages[-1]
     with pytest.raises(ConfigError, match="has no event in 101,001 lines"):
-        read("junk\n" * 2 * saved.MAX_UNNAMED)
+        read("junk\n" * 2 * reader.MAX_UNNAMED)
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
@@ -137,7 +136,7 @@ def test_standard_input(monkeypatch):
 
 def test_files_that_are_refused(tmp_path):
     with (tmp_path / "huge").open("wb") as file:
-        file.truncate(saved.MAX_BYTES + 1)
+        file.truncate(reader.MAX_BYTES + 1)
     for name, cause in [("huge", "larger than the limit of 64 MiB"), ("absent", "no such file"), (".", "directory")]:
         with pytest.raises(ConfigError, match=cause):
             read_events(tmp_path / name)

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 from bridge.cli import main
 from bridge.model.events import Step
-from bridge.report.eventlog import EventLog
+from bridge.report.text.eventlog import EventLog
 from bridge.scenario import experiments, schema
 from bridge.scenario.generator import generate
 from tests.support.commands import ddbridge

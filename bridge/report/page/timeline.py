@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from xml.etree.ElementTree import Element
 
 from bridge.model.events import Step
-from bridge.report.digest import Digest
-from bridge.report.markup import arrowhead, fit, tag
+from bridge.report.page.digest import Digest
+from bridge.report.page.markup import arrowhead, fit, tag
 from bridge.report.wording import count_of
 
 # This many columns fit on a laptop's screen. The other services share one more.

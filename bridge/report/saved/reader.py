@@ -14,8 +14,8 @@ from typing import Any
 from bridge.model import events
 from bridge.model.errors import ConfigError
 from bridge.model.events import Cycle, Event, Member
+from bridge.report.files.reading import read_text, source_name
 from bridge.report.jsonl import FORMAT_VERSION
-from bridge.report.textfile import read_text, source_name
 from bridge.report.wording import printable
 
 # The whole file is held in memory, several times over once it is parsed.

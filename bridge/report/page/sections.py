@@ -7,9 +7,9 @@ from xml.etree.ElementTree import Element
 
 from bridge.model import events
 from bridge.model.events import Cycle, Member
-from bridge.report import picture
-from bridge.report.digest import Crowd, Group, Incident, Notice
-from bridge.report.markup import Child, language_badge, name, tag
+from bridge.report.page import picture
+from bridge.report.page.digest import Crowd, Group, Incident, Notice
+from bridge.report.page.markup import Child, language_badge, name, tag
 from bridge.report.wording import count_of, printable, timeout_sentence, wait_sentence
 
 # Past these, a page is slow to open and nobody reads on. The events themselves keep everything.

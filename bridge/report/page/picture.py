@@ -14,8 +14,8 @@ from itertools import pairwise
 from xml.etree.ElementTree import Element
 
 from bridge.model.events import Member
-from bridge.report.digest import Incident
-from bridge.report.markup import arrowhead, fit, language_mark, language_name, tag
+from bridge.report.page.digest import Incident
+from bridge.report.page.markup import arrowhead, fit, language_mark, language_name, tag
 from bridge.report.wording import count_of, wait_sentence
 
 # What fits on a laptop's screen. Further nodes share the last lane, and a longer ring is folded in the middle.

@@ -13,10 +13,10 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, tostring
 
 from bridge.model.events import Event
-from bridge.report import sections, timeline
-from bridge.report.digest import Digest, Incident
-from bridge.report.markup import name, tag
-from bridge.report.output import check_writable, replace_file
+from bridge.report.files.writing import check_writable, replace_file
+from bridge.report.page import sections, timeline
+from bridge.report.page.digest import Digest, Incident
+from bridge.report.page.markup import name, tag
 from bridge.report.wording import count_of
 
 _NAMED_NODES = 10
@@ -54,7 +54,7 @@ class PageFile:
 
 @functools.cache
 def _style() -> str:
-    return resources.files("bridge.report").joinpath("page.css").read_text(encoding="utf-8")
+    return resources.files("bridge.report.page").joinpath("page.css").read_text(encoding="utf-8")
 
 
 def _render(digest: Digest, title: str) -> str:

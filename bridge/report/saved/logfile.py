@@ -8,8 +8,8 @@ from pathlib import Path
 
 from bridge.model.errors import ConfigError
 from bridge.model.events import Cycle, Event, Finished, Step
+from bridge.report.files.writing import check_writable
 from bridge.report.jsonl import to_line
-from bridge.report.output import check_writable
 from bridge.report.wording import printable
 
 _COLUMNS = ("run", "at_ms", "service", "action", "peer", "detail")

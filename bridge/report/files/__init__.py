@@ -1,0 +1,1 @@
+"""Reads and writes the files that users name, with errors that say what went wrong."""

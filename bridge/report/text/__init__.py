@@ -1,0 +1,5 @@
+"""Events as text for a terminal."""
+
+from bridge.report.text.reports import plain_text, render
+
+__all__ = ["plain_text", "render"]

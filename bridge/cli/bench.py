@@ -1,4 +1,4 @@
-"""`ddbridge bench`."""
+"""`ddbridge bench`: the options of the experiments. `bridge.scenario.experiments` does the work."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ import click
 
 from bridge.cli import options, running
 from bridge.report.wording import printable
-from bridge.scenario.experiments import Bench, choose_batches
+from bridge.scenario.experiments import Bench, choose_sizes
 from bridge.scenario.model import MAX_RUNS
-from bridge.scenario.venue import PLACES
+from bridge.scenario.placement import PLACES
 
 
 @click.command()
@@ -41,7 +41,7 @@ def bench(
     """
 
     async def work() -> int:
-        experiments = Bench(choose_batches(file, runs, max_size), place, seed)
+        experiments = Bench(choose_sizes(file, runs, max_size), place, seed)
         written = await experiments.run(out, plots=not no_plots)
         print(*experiments.summary(), sep="\n")
         print(f"Wrote {', '.join(path.name for path in written)} in {printable(str(out))}.")

@@ -1,4 +1,4 @@
-"""`ddbridge demo`."""
+"""`ddbridge demo`: prints the deadlock that `bridge.demo` causes and finds."""
 
 from __future__ import annotations
 

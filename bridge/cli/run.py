@@ -1,4 +1,4 @@
-"""`ddbridge run`."""
+"""`ddbridge run`: the options of a scenario's runs. `bridge.scenario.runs` does the work."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from bridge.cli import options, running
 from bridge.cli.output import Output
 from bridge.dist.settings import node_name
 from bridge.scenario import schema
-from bridge.scenario.audience import check_paths
 from bridge.scenario.model import MAX_RUNS
-from bridge.scenario.series import Series
-from bridge.scenario.venue import PLACES, Setup
+from bridge.scenario.outputs import check_paths
+from bridge.scenario.placement import PLACES, Setup
+from bridge.scenario.runs import Runs
 
 
 @click.command(epilog=f"The examples that ship: {', '.join(schema.examples())}.")
@@ -66,7 +66,7 @@ def run(
 
     async def work() -> int:
         check_paths(file, log, report)
-        series = Series(file, schema.load(file), random.randrange(10**6) if seed is None else seed, repeat, timeout)
+        runs = Runs(file, schema.load(file), random.randrange(10**6) if seed is None else seed, repeat, timeout)
         cookie, network = options.reach(connection, peers=[*map(node_name, nodes)], port=0) if nodes else (None, None)
         setup = Setup(
             place=place,
@@ -78,6 +78,6 @@ def run(
             network=network,
         )
         output = Output(output_format)
-        return int(await series.show(setup, output.console if output.is_text else None, log, report))
+        return int(await runs.execute(setup, output.console if output.is_text else None, log, report))
 
     running.run(work())

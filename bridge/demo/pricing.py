@@ -7,7 +7,7 @@ from bridge.term import Atom, Term
 
 
 class Pricing(GenServer):
-    """Charges more for a rare item when few are left, and so asks stock, which may be the one asking."""
+    """Asks stock how many of a rare item are left. That deadlocks when stock is itself waiting for the price."""
 
     async def handle_call(self, request: Term, caller: Caller) -> Term:
         match request:

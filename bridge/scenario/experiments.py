@@ -1,4 +1,8 @@
-"""Repeats the evaluation of Rowicki, Francalanza and Scalas (OOPSLA 2025, section 7.2), and saves what it measures."""
+"""Repeats the evaluation of Rowicki, Francalanza and Scalas (OOPSLA 2025, section 7.2), and saves what it measures.
+
+The sweep counts messages for each size of system and each probe delay. The time series follows one system that
+deadlocks, once for each delay.
+"""
 
 from __future__ import annotations
 
@@ -10,66 +14,59 @@ import statistics
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 from bridge.model.errors import ConfigError
 from bridge.report.files.writing import check_writable, replace_file
 from bridge.report.wording import printable
 from bridge.scenario import schema
-from bridge.scenario.audience import progress_bar
+from bridge.scenario.console import progress_bar
 from bridge.scenario.generator import generate
-from bridge.scenario.model import Batch
-from bridge.scenario.runner import Outcome, run_once
-from bridge.scenario.venue import Setup, open_venue
+from bridge.scenario.model import GeneratedRuns
+from bridge.scenario.placement import Setup, open_placement
+from bridge.scenario.runner import run_once
+from bridge.scenario.trials import BETWEEN_SERVICES, KINDS, Trial, grouped, mean_count, mode_name
 
-BATCHES = (Batch(20, 16), Batch(20, 128), Batch(10, 1000), Batch(5, 4000), Batch(3, 11_000))
+DEFAULT_SIZES = (
+    GeneratedRuns(20, 16),
+    GeneratedRuns(20, 128),
+    GeneratedRuns(10, 1000),
+    GeneratedRuns(5, 4000),
+    GeneratedRuns(3, 11_000),
+)
 SWEEP_DELAYS_MS = (None, 0, 100, 1000)
 """None is the baseline with no monitors."""
 SERIES_DELAYS_MS = (0, 1000, 5000)
 SERIES_SIZE = 1000
-SERIES_PACE_MS = 1000  # Many healthy locks then outlast the middle delay, and none the longest.
-KINDS = ("calls", "replies", "casts", "probes", "proxy")
+SERIES_PACE_MS = 1000  # At this pace many healthy waits outlast the middle delay, and none outlasts the longest.
 PLOTS = ("services", "probes", "all", "series")
-_RUN_SECONDS = 600.0
-
-BETWEEN_SERVICES = ("calls", "replies", "casts")
+_RUN_SECONDS = 600.0  # The largest default system takes about 15 s, so only a stuck run meets this limit.
 
 
-class Trial(NamedTuple):
-    size: int
-    delay_ms: int | None
-    seed: int
-    outcome: Outcome
-
-
-def mode_name(delay_ms: int | None) -> str:
-    if not delay_ms:
-        return "unmonitored" if delay_ms is None else "eager"
-    return f"{delay_ms} ms delay" if delay_ms % 1000 else f"{delay_ms // 1000} s delay"
-
-
-def choose_batches(file: Path | None, runs: int | None, max_size: int | None) -> list[Batch]:
-    source = schema.load(file) if file else list(BATCHES)
+def choose_sizes(file: Path | None, runs: int | None, max_size: int | None) -> list[GeneratedRuns]:
+    """The sizes of system to run, and how often: those of a bench `file` or the default ones, as the options allow."""
+    source = schema.load(file) if file else list(DEFAULT_SIZES)
     if not isinstance(source, list):
         raise ConfigError(f"{printable(str(file))} has no {{bench, [...]}}; `ddbridge run` takes its sessions")
-    batches = [Batch(runs or batch.runs, batch.size) for batch in source if batch.size <= (max_size or batch.size)]
-    if not batches:
+    sizes = [
+        GeneratedRuns(runs or entry.runs, entry.size) for entry in source if entry.size <= (max_size or entry.size)
+    ]
+    if not sizes:
         raise ConfigError(f"--max-size leaves no system; the smallest has {min(each.size for each in source)} services")
-    return batches
+    return sizes
 
 
 @dataclass
 class Bench:
-    """Every mode runs the same systems: those of the seeds from `seed` on."""
+    """The experiments and their results. Every mode runs the same systems, whose seeds count up from `seed`."""
 
-    batches: Sequence[Batch]
+    sizes: Sequence[GeneratedRuns]
     place: str
     seed: int
     sweep: list[Trial] = field(default_factory=list)
     series: list[Trial] = field(default_factory=list)
 
     async def run(self, folder: Path, *, plots: bool) -> list[Path]:
-        """Returns the files that it wrote. It first refuses whatever would keep it from writing them."""
+        """Runs the experiments, and returns the files that it wrote. It checks first that it can write them."""
         if plots and not importlib.util.find_spec("matplotlib"):
             raise ConfigError("plots need matplotlib; pip install matplotlib, or give --no-plots")
         tables = [folder / "runs.csv", folder / "series.csv"]
@@ -80,13 +77,15 @@ class Bench:
             raise ConfigError(f"cannot make the folder {printable(str(folder))}: {error.strerror}") from None
         for path in (*tables, *pictures):
             check_writable(path)
-        logging.getLogger("bridge.deadlock").disabled = True  # Deadlocks are the point here.
-        total = len(SWEEP_DELAYS_MS) * sum(batch.runs for batch in self.batches) + len(SERIES_DELAYS_MS)
+        logging.getLogger(
+            "bridge.deadlock"
+        ).disabled = True  # The deadlocks are expected, so the node need not log them.
+        total = len(SWEEP_DELAYS_MS) * sum(entry.runs for entry in self.sizes) + len(SERIES_DELAYS_MS)
         try:
             with progress_bar(total) as advance:
                 await self._sweep(advance)
                 await self._series(advance)
-        finally:  # An interrupted hour still leaves its figures.
+        finally:  # An interrupted bench still saves what it has measured.
             for path, trials, rows in zip(tables, (self.sweep, self.series), (_run_rows, _series_rows), strict=True):
                 if trials:
                     _write_table(path, rows(trials))
@@ -102,19 +101,19 @@ class Bench:
 
     async def _sweep(self, advance: Callable[[str], None]) -> None:
         for delay_ms in SWEEP_DELAYS_MS:
-            async with open_venue(self._setup(delay_ms)) as venue:
-                for runs, size in self.batches:
+            async with open_placement(self._setup(delay_ms)) as placement:
+                for runs, size in self.sizes:
                     for seed in range(self.seed, self.seed + runs):
-                        outcome = await run_once(venue, generate(size, seed), seed, _RUN_SECONDS)
+                        outcome = await run_once(placement, generate(size, seed), seed, _RUN_SECONDS)
                         self.sweep.append(Trial(size, delay_ms, seed, outcome))
                         advance(f"{mode_name(delay_ms)}, {size:,} services")
 
     async def _series(self, advance: Callable[[str], None]) -> None:
-        size = min(SERIES_SIZE, max(batch.size for batch in self.batches))
+        size = min(SERIES_SIZE, max(entry.size for entry in self.sizes))
         system = generate(size, self.seed, SERIES_PACE_MS, ring_share=1)
         for delay_ms in SERIES_DELAYS_MS:
-            async with open_venue(self._setup(delay_ms)) as venue:
-                outcome = await run_once(venue, system, self.seed, _RUN_SECONDS)
+            async with open_placement(self._setup(delay_ms)) as placement:
+                outcome = await run_once(placement, system, self.seed, _RUN_SECONDS)
                 self.series.append(Trial(size, delay_ms, self.seed, outcome))
                 advance(f"time series, {mode_name(delay_ms)}")
 
@@ -133,17 +132,6 @@ class Bench:
             yield f"{mode_name(delay_ms)}: {outcome.count('probes'):,} probes; deadlock {(found or ['none'])[0]}"
         monitored = [trial.outcome for trial in (*self.sweep, *self.series) if trial.delay_ms is not None]
         yield f"False or missed reports in {len(monitored):,} monitored runs: {sum(o.mistakes for o in monitored)}"
-
-
-def grouped(trials: Iterable[Trial]) -> dict[tuple[int, int | None], list[Outcome]]:
-    groups: dict[tuple[int, int | None], list[Outcome]] = {}
-    for trial in trials:
-        groups.setdefault((trial.size, trial.delay_ms), []).append(trial.outcome)
-    return groups
-
-
-def mean_count(outcomes: Iterable[Outcome], kinds: Sequence[str]) -> float:
-    return statistics.fmean(outcome.count(*kinds) for outcome in outcomes)
 
 
 def _run_rows(trials: Iterable[Trial]) -> Iterator[Sequence[object]]:

@@ -14,9 +14,9 @@ import random
 from bridge.scenario.model import NOTHING, Action, Call, Scenario, Sleep
 
 RING_SHARE = 0.3
-"""Of the systems, this many have a ring. Nearly every ring deadlocks."""
-# Groups start at random times within this much for each service. Were all to start at once, a large system
-# would saturate its one Python process, and locks would last as long as that backlog.
+"""This share of the systems has a ring. Nearly every ring deadlocks."""
+# Groups start at random times within a window of this much for each service. If all started at once, a large system
+# would saturate its one Python process, and every wait would last as long as that backlog.
 _SPREAD_MS = 0.6
 _MOST_CHAINS = 4
 _PAUSES_IN_A_CHAIN = 3
@@ -49,7 +49,7 @@ def _session(scenario: Scenario, name: str, *actions: Action) -> None:
 
 
 def _chain(scenario: Scenario, chain: list[int], onward: list[int], chance: random.Random, pace_ms: int) -> Call:
-    # The head always sleeps, so that every chain holds its head before another arrives there.
+    # The first service always sleeps, so that each chain occupies it before the previous chain calls it.
     pauses = [chain[0], *chance.choices(chain, k=_PAUSES_IN_A_CHAIN - 1)]
     mean = pace_ms // _PAUSES_IN_A_CHAIN
     calls = [Call((service,), NOTHING) for service in onward]

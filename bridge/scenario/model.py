@@ -1,4 +1,8 @@
-"""A scenario as flat tables. A call names its callee's script, so a chain of any length is a small message."""
+"""A scenario as flat tables of actors and scripts.
+
+A script is a list of actions. A call names the script that its callee is to run, so the message stays small however
+long the chain of calls is.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +13,15 @@ from typing import NamedTuple, TypeAlias
 
 from bridge.term import Atom, Term
 
-# Nine times the paper's largest system, and well below the 262,144 processes that a BEAM node allows by default.
+# This is nine times the paper's largest system, and well below the 262,144 processes that a BEAM node allows by default.
 MAX_SERVICES = 100_000
-MAX_WORKERS = 1_000
-MAX_SESSIONS = 100_000
-MAX_RUNS = 1_000_000
-MAX_WAIT_MS = 86_400_000
+MAX_SESSIONS = 100_000  # Each session is a process too.
+MAX_WORKERS = 1_000  # A router searches its workers at each call.
+MAX_RUNS = 1_000_000  # The verdict of each run stays in memory.
+MAX_WAIT_MS = 86_400_000  # A day is well within the longest timeout that Erlang accepts.
 
 NOTHING = 0
-"""The script that is empty."""
+"""The index of the empty script."""
 
 
 class Call(NamedTuple):
@@ -29,11 +33,15 @@ class Call(NamedTuple):
 
 
 class Sleep(NamedTuple):
+    """Sleeps for a random number of milliseconds between these two."""
+
     least: int
     most: int
 
 
 class Spawn(NamedTuple):
+    """Starts `actor` on the caller's node."""
+
     actor: int
 
 
@@ -41,7 +49,7 @@ Action: TypeAlias = Call | Sleep | Spawn
 
 
 class Pin(NamedTuple):
-    """`where` is `python`, `beam` or a node. `origin` gives the file, line and column that say so."""
+    """Where a file places a service: `python`, `beam` or a node. `origin` gives the file, line and column that say so."""
 
     where: str
     origin: Callable[[], str]
@@ -54,9 +62,9 @@ class Scenario:
     labels: list[str] = field(default_factory=list)
     scripts: list[list[Action]] = field(default_factory=lambda: [[]])
     services: dict[int, int] = field(default_factory=dict)
-    """The actor of each number."""
+    """The actor of each service, by the number that the file gives it."""
     workers: dict[int, list[int]] = field(default_factory=dict)
-    """By the actor of their router."""
+    """The workers of each router."""
     sessions: dict[int, int] = field(default_factory=dict)
     """The script of each session's actor."""
     pins: dict[int, Pin] = field(default_factory=dict)
@@ -76,10 +84,10 @@ class Scenario:
 
     def in_order(self) -> list[int]:
         """All actors but sessions: services by number, each before its workers, and then the spawned ones."""
-        numbered = [actor for _, service in sorted(self.services.items()) for actor in self.team(service)]
+        numbered = [actor for _, service in sorted(self.services.items()) for actor in self.with_workers(service)]
         return numbered + sorted(set(range(len(self.labels))) - set(numbered) - self.sessions.keys())
 
-    def team(self, service: int) -> list[int]:
+    def with_workers(self, service: int) -> list[int]:
         return [service, *self.workers.get(service, ())]
 
     def path(self, cycle: Sequence[int]) -> str:
@@ -88,13 +96,15 @@ class Scenario:
     @property
     def is_random(self) -> bool:
         return any(
-            len(action.callees) > 1 if isinstance(action, Call) else action[0] != action[-1]
+            len(action.callees) > 1
+            if isinstance(action, Call)
+            else isinstance(action, Sleep) and action.least != action.most
             for script in self.scripts
             for action in script
         )
 
     def draw(self, seed: int) -> list[list[Term]]:
-        """The scripts as stages take them. Every choice is made here, so no node's timing can change one."""
+        """Returns the scripts for the service hosts. Every choice is made here, so that timing cannot change it."""
         chance = random.Random(seed)
 
         def drawn(action: Action) -> Term:
@@ -108,8 +118,8 @@ class Scenario:
         return [[drawn(action) for action in script] for script in self.scripts]
 
 
-class Batch(NamedTuple):
-    """`runs` generated systems of about `size` services."""
+class GeneratedRuns(NamedTuple):
+    """One entry of a bench file: `runs` generated systems of `size` services each."""
 
     runs: int
     size: int

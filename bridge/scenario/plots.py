@@ -10,16 +10,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from bridge.scenario.experiments import BETWEEN_SERVICES, KINDS, Trial, grouped, mean_count, mode_name
+from bridge.scenario.trials import BETWEEN_SERVICES, KINDS, Trial, grouped, mean_count, mode_name
 
-# Colours that the colour-blind can tell apart. Lines often coincide, so each has its own dashes and marker too.
-_LOOKS = (("#000000", "-", "s"), ("#D55E00", "--", "o"), ("#E69F00", "-.", "^"), ("#0072B2", ":", "x"))
+# Colour-blind readers can tell these colours apart. Lines often coincide, so each has its own dashes and marker too.
+_LINE_STYLES = (("#000000", "-", "s"), ("#D55E00", "--", "o"), ("#E69F00", "-.", "^"), ("#0072B2", ":", "x"))
 _SERIES = (("calls", "#56B4E9", "--"), ("replies", "#0072B2", ":"), ("probes", "#D55E00", "-"))
 _PLACES = {"python": "Python services", "beam": "BEAM services", "mixed": "Python and BEAM services"}
 
 
 def draw(sweep: Sequence[Trial], series: Sequence[Trial], place: str) -> list[bytes]:
-    """PNG files, in the order of `experiments.PLOTS`."""
+    """Returns the plots as PNG data, in the order of `experiments.PLOTS`."""
     figures = [
         _against_size(sweep, BETWEEN_SERVICES, "Messages between services", place),
         _against_size(sweep, ("probes",), "Probes", place),
@@ -33,7 +33,9 @@ def _against_size(trials: Sequence[Trial], kinds: Sequence[str], title: str, pla
     figure = Figure(figsize=(5.2, 3.4), layout="constrained")
     axes, groups = figure.subplots(), grouped(trials)
     sizes = sorted({size for size, _ in groups})
-    for delay_ms, (colour, dashes, marker) in zip(dict.fromkeys(each for _, each in groups), itertools.cycle(_LOOKS)):
+    for delay_ms, (colour, dashes, marker) in zip(
+        dict.fromkeys(each for _, each in groups), itertools.cycle(_LINE_STYLES)
+    ):
         means = [mean_count(groups[size, delay_ms], kinds) for size in sizes]
         axes.plot(sizes, means, color=colour, ls=dashes, marker=marker, fillstyle="none", label=mode_name(delay_ms))
     axes.set(title=title, xlabel=_PLACES[place], ylabel="mean for one run")

@@ -12,14 +12,14 @@ from bridge.model.errors import ConfigError
 from bridge.report.files.reading import read_text, source_name
 from bridge.report.wording import printable
 from bridge.scenario import model
-from bridge.scenario.model import Action, Batch, Call, Pin, Scenario, Sleep, Spawn
+from bridge.scenario.model import Action, Call, GeneratedRuns, Pin, Scenario, Sleep, Spawn
 from bridge.term import Atom, ImproperList, Term, format_term
 from bridge.term.parse import Located, ParseError, declares_latin_1, parse_terms
 
 MAX_BYTES = 4 * 2**20  # The paper's largest system, written out, takes about 200 KiB.
-MIN_SIZE = 4  # Of a generated system: two groups of two.
-_MAX_NUMBER = 2**31 - 1
-_LABEL_LENGTH = 40
+MIN_SIZE = 4  # The smallest generated system has two groups of two services.
+_MAX_NUMBER = 2**31 - 1  # A number is also a label, so it must stay short.
+_LABEL_LENGTH = 40  # A longer name would crowd the event log.
 _EXAMPLES = Path(__file__).parent / "examples"
 
 _FORMS = "{sessions, [...]}, {router, {N, K}}, {place, {N, Where}} or {bench, [...]}"
@@ -31,8 +31,8 @@ def examples() -> list[str]:
     return sorted(path.stem for path in _EXAMPLES.glob("*.conf"))
 
 
-def load(path: Path) -> Scenario | list[Batch]:
-    """What the file at `path`, or else the example of that name, describes. Raises ConfigError."""
+def load(path: Path) -> Scenario | list[GeneratedRuns]:
+    """Reads the file at `path`, or else the example of that name. Raises `ConfigError`."""
     name = source_name(path)
     if not os.path.isfile(path) and str(path) in examples():
         path = _EXAMPLES / f"{path}.conf"
@@ -41,12 +41,12 @@ def load(path: Path) -> Scenario | list[Batch]:
     text = read_text(path, MAX_BYTES)
     if declares_latin_1(text) and not text.isascii() and path.is_file():
         data = path.read_bytes()
-        if data[:4].isascii() and b"\0" not in data:  # A byte-order mark or UTF-16 says more than the comment.
+        if data[:4].isascii() and b"\0" not in data:  # A byte-order mark or UTF-16 overrules the comment.
             text = data.decode("latin-1").replace("\r\n", "\n").replace("\r", "\n")
     return from_text(text, name)
 
 
-def from_text(text: str, name: str) -> Scenario | list[Batch]:
+def from_text(text: str, name: str) -> Scenario | list[GeneratedRuns]:
     try:
         return _Reader(text, name).read()
     except ParseError as error:
@@ -62,13 +62,15 @@ def _tag(term: Located) -> str | None:
     return value[0].name if type(value) is tuple and value and type(value[0]) is Atom else None
 
 
-class _Leave(NamedTuple):
-    """The end of a sequence, where the bindings made since there were `bound` of them end."""
+class _EndOfScope(NamedTuple):
+    """Marks the end of a sequence. Only the first `bound` of the names that 'let' has bound stay in scope."""
 
     bound: int
 
 
 class _Reader:
+    """Builds a scenario from parsed terms. It uses no recursion, since a plan may nest deeper than Python's stack."""
+
     def __init__(self, text: str, name: str) -> None:
         self._text = text
         self._name = name
@@ -77,7 +79,7 @@ class _Reader:
         self._variables: dict[str, list[int]] = {}
         self._bound: list[str] = []
 
-    def read(self) -> Scenario | list[Batch]:
+    def read(self) -> Scenario | list[GeneratedRuns]:
         terms = parse_terms(self._text)
         for term in terms:
             if _tag(term) not in ("sessions", "router", "place", "bench") or len(term.parts) != 2:
@@ -90,7 +92,7 @@ class _Reader:
         if _tag(main[0]) == "bench":
             if other := next((term for term in terms if term is not main[0]), None):
                 raise self._expected(other, "nothing beside {bench, ...}, whose systems are generated")
-            return [self._batch(each) for each in self._list(main[0].parts[1], "a list of systems", least=1)]
+            return [self._generated_runs(each) for each in self._list(main[0].parts[1], "a list of systems", least=1)]
         for session in self._list(main[0].parts[1], "a list of sessions"):
             self._session(session)
         for term in terms:
@@ -103,11 +105,11 @@ class _Reader:
 
     # Forms
 
-    def _batch(self, term: Located) -> Batch:
+    def _generated_runs(self, term: Located) -> GeneratedRuns:
         kind, runs, size = self._tuple(term, 3, "{conditional, Runs, Size}")
         if kind.value != "conditional":
             raise self._expected(kind, "conditional")
-        return Batch(
+        return GeneratedRuns(
             self._integer(runs, "a number of runs", 1, model.MAX_RUNS),
             self._integer(size, "a number of services", MIN_SIZE, model.MAX_SERVICES),
         )
@@ -153,23 +155,23 @@ class _Reader:
     # Plans
 
     def _plan(self, plan: Located, script: int) -> None:
-        todo: list[_Leave | tuple[Located, int]] = [_Leave(0), (plan, script)]
+        todo: list[_EndOfScope | tuple[Located, int]] = [_EndOfScope(0), (plan, script)]
         while todo:
-            if isinstance(job := todo.pop(), _Leave):
+            if isinstance(job := todo.pop(), _EndOfScope):
                 while len(self._bound) > job.bound:
                     self._variables[self._bound.pop()].pop()
                 continue
             term, script = job
             kind = type(term.value)
             if kind in (list, ImproperList):
-                todo.append(_Leave(len(self._bound)))
+                todo.append(_EndOfScope(len(self._bound)))
                 heads = term.parts[:-1] if kind is ImproperList else term.parts
                 for head in heads:
                     script = self._step(head, script, last=head is term.parts[-1], wanted=f"a wait or {_SERVICE}")
                 if kind is ImproperList:
                     todo.append((term.parts[-1], script))
             elif kind is tuple and (_tag(term) is None or self._variables.get(term.value[0])):
-                todo += [_Leave(len(self._bound)), *((part, script) for part in reversed(term.parts))]
+                todo += [_EndOfScope(len(self._bound)), *((part, script) for part in reversed(term.parts))]
             else:
                 self._step(term, script, last=True, wanted=_PLAN)
 

@@ -1,22 +1,25 @@
-"""Merges what the services did and what their monitors saw into one list in time order. No I/O."""
+"""Merges what the services did and what their monitors saw into one list in time order. This module does no I/O.
+
+The monitors' steps arrive at once, but the services' steps only when the runner fetches them from each node. So all
+are held back until every node has been asked, and are then sorted and given out.
+"""
 
 from __future__ import annotations
 
 import bisect
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
-from bridge.detect.algorithm import Alarm, Called, Input, Locked, Probe, Target, Wait
-from bridge.detect.confirm import unknown_member
 from bridge.model.events import Caution, Cycle, Event, Member, Resolved, Step
 from bridge.scenario.model import Scenario
+from bridge.scenario.monitoring import AlarmRaised, MonitorStep, ProbeReceived, WaitsChanged, as_in_events
 from bridge.term import Pid, Term
 
 
-class Entry(NamedTuple):
+class RawStep(NamedTuple):
     """A `Step` in its cheapest form: actors are indices, and `detail` is still raw."""
 
     at_ms: float
@@ -26,15 +29,15 @@ class Entry(NamedTuple):
     detail: Term = None
 
 
-class Report(NamedTuple):
-    """`members` are the actors of a `Cycle`, in its order."""
+class TimedEvent(NamedTuple):
+    """An event of the detector. For a `Cycle`, `members` are its actors in the same order."""
 
     at_ms: float
     event: Event
     members: tuple[int, ...] = ()
 
 
-Item: TypeAlias = Entry | Report
+Item: TypeAlias = RawStep | TimedEvent
 
 
 class Timeline:
@@ -44,36 +47,32 @@ class Timeline:
         self._scenario = scenario
         self.began_us = 0
         self._rank = {actor: rank for rank, actor in enumerate(scenario.in_order())}
-        self._actors: dict[Target, int] = {}
-        self._spelled: dict[tuple[str, str], int] = {}
+        self._actors: dict[Term, int] = {}
+        self._by_member: dict[tuple[str, str], int] = {}
         self._helpers: set[Pid] = set()
         self._held: list[tuple[int, Term, Term]] = []
-        self._locks: dict[int, frozenset[Wait]] = {}
+        self._waits: dict[int, frozenset[tuple[Hashable, Term]]] = {}
         self._reported: set[str] = set()
         self._latest_ms = 0.0
 
-    def know(self, pids: Iterable[tuple[int, Pid]]) -> None:
+    def add_actors(self, pids: Iterable[tuple[int, Pid]]) -> None:
         for actor, pid in pids:
-            member = unknown_member(pid)
-            self._actors[pid] = self._spelled[member.node, member.pid] = actor
+            self._actors[pid] = self._by_member[as_in_events(pid)] = actor
 
-    def know_helper(self, actor: int, pid: Pid) -> None:
-        """The process through which a BEAM service calls itself. It counts as a part of that service."""
+    def add_helper(self, actor: int, pid: Pid) -> None:
+        """Counts the process through which a BEAM service calls itself as a part of that service."""
         self._actors[pid] = actor
         self._helpers.add(pid)
 
     def in_ms(self, at_us: int) -> float:
         return (at_us - self.began_us) / 1000
 
-    def add(
-        self, at_us: int, who: int | Pid | None, what: tuple[str, int | None, Term] | Input | Alarm | Event
-    ) -> None:
-        """An actor's step, a monitor's input, or an event. It is read later, when spawned services are known."""
-        if type(what) is not Called:
-            self._held.append((at_us, who, what))
+    def add(self, at_us: int, who: int | Pid | None, what: tuple[str, int | None, Term] | MonitorStep | Event) -> None:
+        """Holds an actor's step, a monitor's step or an event. It is read later, when spawned services are known."""
+        self._held.append((at_us, who, what))
 
     def take(self, until_us: float) -> list[Item]:
-        """All that happened up to a time by which every node has told its part."""
+        """Removes and returns all that happened up to `until_us`. Every node must have been asked since then."""
         self._held.sort(key=itemgetter(0))
         due = bisect.bisect_right(self._held, until_us, key=itemgetter(0))
         taken, self._held = self._held[:due], self._held[due:]
@@ -81,20 +80,20 @@ class Timeline:
         for at_us, who, what in taken:
             at_ms = self._latest_ms = max(self._latest_ms, self.in_ms(at_us))
             if type(who) is int:
-                items.append(Entry(at_ms, who, *what))
+                items.append(RawStep(at_ms, who, *what))
             elif who is None:
-                items += self._report(at_ms, what)
-            elif who in self._actors and (who not in self._helpers or isinstance(what, Alarm)):
-                items += self._seen(at_ms, self._actors[who], what)
+                items += self._events(at_ms, what)
+            elif who in self._actors and (who not in self._helpers or isinstance(what, AlarmRaised)):
+                items += self._monitor_steps(at_ms, self._actors[who], what)
         return items
 
     def from_first(self, cycle: Sequence[int]) -> tuple[int, ...]:
-        """`cycle` from the service with the least number, so that one cycle always reads the same."""
+        """Rotates `cycle` to the service with the least number, so that one cycle always reads the same."""
         first = min(range(len(cycle)), key=lambda at: self._rank.get(cycle[at], 0))
         return (*cycle[first:], *cycle[:first])
 
     def as_event(self, item: Item) -> Event:
-        if isinstance(item, Report):
+        if isinstance(item, TimedEvent):
             return item.event
         labels, detail = self._scenario.labels, None
         if item.action in ("call", "reply", "cast"):
@@ -113,29 +112,30 @@ class Timeline:
             detail=detail,
         )
 
-    def _seen(self, at_ms: float, actor: int, event: Input | Alarm) -> Iterator[Entry]:
+    def _monitor_steps(self, at_ms: float, actor: int, step: MonitorStep) -> Iterator[RawStep]:
         actors = self._actors
-        if isinstance(event, Locked):
-            old = self._locks.get(actor, frozenset())
-            new = self._locks[actor] = frozenset(w for w in event.waits if w.target in actors)
+        if isinstance(step, WaitsChanged):
+            old = self._waits.get(actor, frozenset())
+            new = self._waits[actor] = frozenset((call, target) for call, target in step.waits if target in actors)
             if old and not old & new:
-                yield Entry(at_ms, actor, "unlock")
-            yield from (Entry(at_ms, actor, "lock", actors[wait.target]) for wait in new - old)
-        elif isinstance(event, Probe) and event.path and event.path.callee in actors:
-            yield Entry(at_ms, actors[event.path.callee], "probe", actor)
-        elif isinstance(event, Alarm) and all(wait.caller in actors for wait in event.cycle):
-            yield Entry(at_ms, actor, "alarm", None, [*dict.fromkeys(actors[wait.caller] for wait in event.cycle)])
+                yield RawStep(at_ms, actor, "unlock")
+            yield from (RawStep(at_ms, actor, "lock", actors[target]) for _, target in new - old)
+        elif isinstance(step, ProbeReceived) and step.sender in actors:
+            yield RawStep(at_ms, actors[step.sender], "probe", actor)
+        elif isinstance(step, AlarmRaised) and all(pid in actors for pid in step.cycle):
+            yield RawStep(at_ms, actor, "alarm", None, [*dict.fromkeys(actors[pid] for pid in step.cycle)])
 
-    def _report(self, at_ms: float, event: Event) -> Iterator[Report]:
+    def _events(self, at_ms: float, event: Event) -> Iterator[TimedEvent]:
         if isinstance(event, Cycle) and (cycle := self._ours(event.cycle)):
             actors = self.from_first(list(cycle))
             members, blocked = tuple(map(cycle.__getitem__, actors)), tuple(self._ours(event.blocked).values())
             self._reported.add(event.id)
-            yield Report(at_ms, dataclasses.replace(event, cycle=members, blocked=blocked), actors)
+            yield TimedEvent(at_ms, dataclasses.replace(event, cycle=members, blocked=blocked), actors)
         elif isinstance(event, Caution) or (isinstance(event, Resolved) and event.id in self._reported):
-            yield Report(at_ms, event)
+            yield TimedEvent(at_ms, event)
 
     def _ours(self, members: Iterable[Member]) -> dict[int, Member]:
-        found = ((self._spelled.get((member.node, member.pid)), member) for member in members)
+        """The members that are actors of this run, under their labels."""
+        found = ((self._by_member.get((member.node, member.pid)), member) for member in members)
         labels = self._scenario.labels
         return {at: dataclasses.replace(member, name=labels[at]) for at, member in found if at is not None}

@@ -7,8 +7,8 @@ import pytest
 from bridge import Atom
 from bridge.beam import bytecode
 from bridge.scenario import ScenarioStage, schema
+from bridge.scenario.placement import Setup, open_placement
 from bridge.scenario.runner import run_once
-from bridge.scenario.venue import Setup, open_venue
 from tests.support import eventually
 from tests.support.commands import Running, ddbridge, events_of
 
@@ -95,10 +95,12 @@ def test_the_releases_own_module_is_kept_and_its_own_deadlock_ignored(ddbridge_c
     assert node.rpc("code", "is_loaded", Atom("ddbridge")) == before
 
 
-def play(cluster, python, node, text):
+def run_on(cluster, python, node, text):
     async def work():
-        async with open_venue(Setup(nodes=(node.name,), cookie=cluster.cookie, network=cluster.network)) as venue:
-            return await run_once(venue, schema.from_text(text, "s.conf"), 0, 30)
+        async with open_placement(
+            Setup(nodes=(node.name,), cookie=cluster.cookie, network=cluster.network)
+        ) as placement:
+            return await run_once(placement, schema.from_text(text, "s.conf"), 0, 30)
 
     return python.run(work())
 
@@ -106,7 +108,9 @@ def play(cluster, python, node, text):
 def test_runs_make_no_new_atoms(ddbridge_cluster, beam_node, python_node):
     def atoms_after(run):
         plan = f"{{{{'let', v{run}, spawn}}, [v{run}, {run + 1}, {run}]}}"
-        assert play(ddbridge_cluster, python_node, beam_node, f"{{sessions, [{{s{run}, {{{run}, {plan}}}}}]}}.").cycles
+        assert run_on(
+            ddbridge_cluster, python_node, beam_node, f"{{sessions, [{{s{run}, {{{run}, {plan}}}}}]}}."
+        ).cycles
         eventually(lambda: traces(beam_node) == [])
         return beam_node.rpc("erlang", "system_info", Atom("atom_count"))
 
@@ -121,9 +125,9 @@ def test_without_bytecode_the_node_compiles_or_the_cause_is_named(
     arguments = (ddbridge_cluster, python_node, beam_node, "{sessions, [{s, {0, [1, 0]}}]}.")
     if beam_node.rpc("code", "which", Atom("compile")) == "non_existing":
         with pytest.raises(Exception, match="the node has no compiler"):
-            play(*arguments)
+            run_on(*arguments)
     else:
-        assert play(*arguments).cycles == ["0 -> 1 -> 0"]
+        assert run_on(*arguments).cycles == ["0 -> 1 -> 0"]
 
 
 def test_refusals(ddbridge_cluster, python_node, tmp_path):

@@ -8,7 +8,7 @@ import pytest
 
 from bridge import ConfigError
 from bridge.scenario import model, schema
-from bridge.scenario.model import Batch
+from bridge.scenario.model import GeneratedRuns
 
 
 def read(text):
@@ -68,7 +68,10 @@ def test_a_seed_fixes_every_choice():
 
 
 def test_a_bench_file():
-    assert read("{bench, [{conditional, 2, 16}, {conditional, 1, 99}]}.") == [Batch(2, 16), Batch(1, 99)]
+    assert read("{bench, [{conditional, 2, 16}, {conditional, 1, 99}]}.") == [
+        GeneratedRuns(2, 16),
+        GeneratedRuns(1, 99),
+    ]
 
 
 SESSION = "{sessions, [{s, {0, []}}]}.\n"

@@ -1,6 +1,6 @@
-"""The calls of one run as its services told of them, with no help from a monitor. No I/O and no clock.
+"""The calls of one run, as the services themselves recorded them. This module does no I/O and reads no clock.
 
-It says when a run is over, and lets the experiments check the monitors' verdicts.
+The log owes nothing to the monitors. So it can tell when an unmonitored run is over, and check the monitors' verdicts.
 """
 
 from __future__ import annotations
@@ -9,29 +9,33 @@ from collections import Counter
 from collections.abc import Iterable
 
 
-class Ledger:
-    """Steps come in order for each actor, and in any order across nodes. So calls and replies are counted."""
+class CallLog:
+    """Knows whom each actor waits for.
+
+    The steps of one actor arrive in order, but a reply from another node may arrive before its call. So the log counts
+    calls and replies: an actor waits while it has made more calls than it has had replies.
+    """
 
     def __init__(self, sessions: Iterable[int]) -> None:
         self.unfinished = set(sessions)
-        self._owed: Counter[int] = Counter()
+        self._unanswered: Counter[int] = Counter()
         self._last_call: dict[int, tuple[int, float]] = {}
 
     def call(self, caller: int, callee: int, at_ms: float) -> None:
-        self._owed[caller] += 1
+        self._unanswered[caller] += 1
         self._last_call[caller] = (callee, at_ms)
 
     def reply(self, caller: int) -> None:
-        self._owed[caller] -= 1
+        self._unanswered[caller] -= 1
 
     def cycles(self) -> tuple[list[tuple[int, ...]], bool]:
-        """The cycles that sessions wait on, each from its least actor; and whether every unfinished session does."""
+        """Returns the cycles that sessions are stuck behind, and whether every unfinished session is stuck."""
         found: list[tuple[int, ...]] = []
         stuck: dict[int, bool] = {}
         for session in self.unfinished:
             path: dict[int, None] = {}
             actor = session
-            while actor not in stuck and actor not in path and self._owed[actor] > 0:
+            while actor not in stuck and actor not in path and self._unanswered[actor] > 0:
                 path[actor] = None
                 actor = self._last_call[actor][0]
             if actor in path:
@@ -45,5 +49,6 @@ class Ledger:
 
 
 def from_least(cycle: list[int]) -> tuple[int, ...]:
+    """Rotates `cycle` to begin with its least actor, so that equal cycles compare equal."""
     first = cycle.index(min(cycle))
     return (*cycle[first:], *cycle[:first])

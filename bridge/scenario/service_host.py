@@ -1,13 +1,13 @@
 """Hosts a scenario's services on a Python node. erlang_src/scenario/ddbridge_scenario.erl does so on a BEAM node.
 
-Both answer these calls from the runner that opened them, and clear up when it ends:
+Both service hosts answer these calls from the runner that opened them, and stop its services when it ends:
 
-    {open, Version}                          ok | {error, busy | version}
-    {connect, Nodes}                         ok | {error, Node}
-    {start, [{Actor, Workers, Monitored}]}   {ok, Pids}
+    {open, Version}                               ok | {error, busy | version}
+    {connect, Nodes}                              ok | {error, Node}
+    {start, [{Actor, Workers, Monitored}]}        {ok, Pids}
     {load, [{Actor, Pid}], [{Script, Actions}]}   ok
-    steps                                    {Now, [{Time, Actor, Action, Peer, Detail}]} since the last time
-    clear                                    ok, once the services have gone
+    steps                                         {Now, [{Time, Actor, Action, Peer, Detail}]} since the last call
+    clear                                         ok, once the services have gone
 
 Times are microseconds on the system's clock.
 """
@@ -17,8 +17,8 @@ from __future__ import annotations
 from bridge.dist.connection import Connection
 from bridge.hosting.server import Caller, GenServer
 from bridge.model.errors import BridgeError
-from bridge.scenario.actor import Troupe, now_us
 from bridge.scenario.model import MAX_SERVICES, MAX_SESSIONS
+from bridge.scenario.services import ServiceGroup, now_us
 from bridge.term import Atom, Pid, Term
 
 VERSION = 1
@@ -27,14 +27,15 @@ _OK, _ERROR = Atom("ok"), Atom("error")
 
 
 class ScenarioStage(GenServer):
-    """Lets `ddbridge run --node` use this node, for one runner at a time. Register it as `scenario_stage`.
+    """The service host of a Python node: it lets `ddbridge run --node` start services here.
 
-    A runner sends tables of calls and sleeps, and never code.
+    Register it as `scenario_stage`. It serves one runner at a time. A runner sends tables of calls and sleeps, and
+    never code.
     """
 
     async def init(self) -> None:
         self._owner: Pid | None = None
-        self._troupe = Troupe(self.node)
+        self._group = ServiceGroup(self.node)
         self._dialled: list[Connection] = []
 
     async def handle_call(self, request: Term, caller: Caller) -> Term:
@@ -50,13 +51,13 @@ class ScenarioStage(GenServer):
             case ("connect", list(nodes)):
                 return await self._connect(nodes)
             case ("start", list(actors)) if len(actors) <= MAX_SERVICES + MAX_SESSIONS:
-                return (_OK, [await self._troupe.start(*actor) for actor in actors])
+                return (_OK, [await self._group.start(*actor) for actor in actors])
             case ("load", list(pids), list(scripts)):
-                self._troupe.pids.update(pids)
-                self._troupe.scripts.update(scripts)
+                self._group.pids.update(pids)
+                self._group.scripts.update(scripts)
                 return _OK
             case "steps":
-                steps, self._troupe.steps = self._troupe.steps, []
+                steps, self._group.steps = self._group.steps, []
                 return (now_us(), steps)
             case "clear":
                 self._clear()
@@ -75,8 +76,8 @@ class ScenarioStage(GenServer):
             self._dialled.pop().close("the scenario is over")
 
     def _clear(self) -> None:
-        self._troupe.stop()
-        self._troupe = Troupe(self.node)
+        self._group.stop()
+        self._group = ServiceGroup(self.node)
 
     async def _connect(self, nodes: list[Atom]) -> Term:
         for node in nodes:

@@ -1,5 +1,9 @@
-%% Maps between a server and the addresses by which its callers know it: its name, and any relay in front of it.
-%% ddbridge_proxy keeps the rows of the table `ddbridge' that this module reads.
+%% Maps between a server and the addresses by which its callers know it.
+%%
+%% Those are its pid and its name, and on one kind of node a third. The relays of ddbridge 0.1.0 take
+%% over the names of their servers, and an agent of that release may be on the node beside this one.
+%% It lists its relays in the table `ddbridge', as {{server, Relay}, Server} and as
+%% {{relays, Server}, [{Relay, Name}]}. Our own relays are no addresses, and have no such rows.
 -module(ddbridge_addresses).
 -export([find/1, known_as/1, relays_of/1, server_behind/1]).
 -export_type([target/0]).
@@ -28,18 +32,8 @@ known_as(Pid) ->
 
 -spec relays_of(pid()) -> [{pid(), atom()}].
 relays_of(Server) ->
-    lookup({relays, Server}, []).
+    ddbridge_rows:read({relays, Server}, []).
 
 -spec server_behind(pid()) -> pid().
 server_behind(Pid) ->
-    lookup({server, Pid}, Pid).
-
-%% An agent that runs beside another release does not own the table, which may therefore go at any moment.
--spec lookup(tuple(), term()) -> term().
-lookup(Key, Default) ->
-    try ets:lookup(ddbridge, Key) of
-        [{_, Value}] -> Value;
-        _ -> Default
-    catch
-        error:badarg -> Default
-    end.
+    ddbridge_rows:read({server, Pid}, Pid).

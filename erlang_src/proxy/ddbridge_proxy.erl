@@ -1,153 +1,259 @@
-%% Keeps the wanted names proxied, through restarts, for as long as the monitor that wants them lives.
+%% The process `ddbridge_proxy', which keeps servers proxied for as long as their monitors live.
 %%
-%% It shares these rows of the table `ddbridge' with relays and taps:
-%%   {taps, Monitor}                the monitor of the servers that were started through module ddbridge
-%%   {{stalled, Monitor}}           that monitor did not answer in time, so messages go past it
-%%   {{server, Relay}, Server}      and the reverse, {{relays, Server}, [{Relay, Name}]}
+%% A monitor is the Python process that hears what a proxied server does. No process stands between
+%% the server and its callers. A process that took over the name would give messages a second path,
+%% and OTP stops and restarts a server along the first: a shutdown would overtake the messages on
+%% the second path, and a restart would find the name taken. So the server keeps its name, its pid
+%% and its mailbox, and two things are added to it:
+%%
+%%   - A `sys' hook (ddbridge_hook) runs inside the server. It tells the monitor of each message and
+%%     each reply, and holds each call until the monitor has passed it (ddbridge_tap).
+%%   - A relay (ddbridge_relay) runs beside the server. It tells the monitor of the calls that the
+%%     server makes, which no hook can see.
+%%
+%% Neither stores a message of the application, so either may fail at any moment and lose nothing.
+%% A server that was started through module ddbridge has a hook already, and reports its own calls.
 -module(ddbridge_proxy).
 -export([start_link/0, request/2]).
 
+%% One server that is proxied by name.
+-record(proxied, {
+    server :: pid(),
+    hook :: ddbridge_hook:hook(),
+    %% After a relay has ended, this holds the time at which the next one may start.
+    relay :: pid() | {due, integer()}
+}).
 -record(proxy, {
+    agent :: pid(),
+    %% The oldest monitor comes first.
     monitors = [] :: [pid()],
+    %% Each name that should be proxied, with the monitor that asked for it.
     wanted = #{} :: #{atom() => pid()},
-    relays = #{} :: #{pid() => {atom(), pid()}}
+    proxied = #{} :: #{atom() => #proxied{}},
+    %% The stalled monitors that could not be sent a ping yet.
+    unpinged = [] :: [pid()],
+    ticking = false :: boolean()
 }).
 
+%% OTP tells nobody when a name is registered, so the wanted names are looked up this often. A
+%% restarted server runs as a plain one for at most this many milliseconds.
+-spec tick_ms() -> pos_integer().
+tick_ms() -> 100.
+
+%% A relay ends when it falls behind. The flood may last, so the next relay starts this much later.
+-spec relay_pause_ms() -> pos_integer().
+relay_pause_ms() -> 1000.
+
+%% The state is a few words for each name. The rest of this heap is for the process dictionary of a
+%% server, which ddbridge_eligible has to copy on older releases, up to 16 MB at a time.
+-spec max_heap_megabytes() -> pos_integer().
+max_heap_megabytes() -> 128.
+
+%% Starts the process. It ends when a request leaves it without a monitor, or when the last has gone.
 -spec start_link() -> pid().
 start_link() ->
-    spawn_link(fun() ->
-        process_flag(trap_exit, true),
-        true = register(ddbridge_proxy, self()),
-        _ = erlang:send_after(100, self(), tick),
-        receive {request, _, _, _} = First -> loop(handle(First, #proxy{})) end
-    end).
+    Agent = self(),
+    Options = [link | ddbridge_process:heap_limit(max_heap_megabytes())],
+    spawn_opt(fun() -> init(Agent) end, Options).
 
-%% `{proxy, Monitor, Names}': all of the names are taken over, or none. Without a monitor they are only vetted.
+%% Makes the request `{proxy, Monitor, Names}', which proxies all of the names or none of them.
+%% If Monitor is `none', nothing changes, and the answer has `ok' or a refusal for each name.
+%% The answer `{error, again}' means that the process had just ended.
 -spec request(pid(), term()) -> ok | {ok, [atom()]} | {error, term()}.
-request(Proxy, Request) ->
+request(Proxy, {proxy, Monitor, Names}) when is_pid(Monitor) orelse Monitor =:= none, length(Names) >= 0 ->
+    ask(Proxy, {Monitor, Names});
+request(Proxy, _) ->
+    ask(Proxy, malformed).
+
+-spec ask(pid(), term()) -> ok | {ok, [atom()]} | {error, term()}.
+ask(Proxy, Request) ->
     Ref = monitor(process, Proxy),
     Proxy ! {request, self(), Ref, Request},
     receive
-        {Ref, Answer} -> Answer;
-        {'DOWN', Ref, process, _, _} -> {error, again}
+        {Ref, Answer} ->
+            demonitor(Ref, [flush]),
+            Answer;
+        {'DOWN', Ref, process, _, _} ->
+            {error, again}
+    end.
+
+-spec init(pid()) -> ok.
+init(Agent) ->
+    process_flag(trap_exit, true),
+    true = register(ddbridge_proxy, self()),
+    receive
+        {request, _, _, _} = First -> loop(handle(First, #proxy{agent = Agent}));
+        {'EXIT', Agent, _} -> ok
     end.
 
 -spec loop(#proxy{}) -> ok.
-loop(#proxy{monitors = [], relays = Relays}) when map_size(Relays) =:= 0 ->
+loop(#proxy{monitors = []}) ->
     ok;
 loop(Proxy) ->
-    receive Message -> loop(handle(Message, Proxy)) end.
+    Proxy1 = schedule_tick(Proxy),
+    receive
+        Message -> loop(handle(Message, Proxy1))
+    end.
+
+%% With no name to look up and no ping to send, the process sleeps.
+-spec schedule_tick(#proxy{}) -> #proxy{}.
+schedule_tick(#proxy{ticking = false, wanted = Wanted, unpinged = Unpinged} = Proxy) when
+    map_size(Wanted) > 0; Unpinged =/= []
+->
+    _ = erlang:send_after(tick_ms(), self(), tick),
+    Proxy#proxy{ticking = true};
+schedule_tick(Proxy) ->
+    Proxy.
 
 -spec handle(term(), #proxy{}) -> #proxy{}.
-handle({request, From, Ref, {proxy, none, Texts}}, #proxy{wanted = Wanted} = Proxy) ->
-    From ! {Ref, {ok, [case vet(Text, Wanted) of {ok, _} -> ok; {error, Why} -> Why end || Text <- Texts]}},
-    Proxy;
-handle({request, From, Ref, {proxy, Monitor, Texts}}, Proxy) ->
-    {Answer, Proxy1} = want(Monitor, Texts, Proxy),
+handle({request, From, Ref, Request}, Proxy) ->
+    {Answer, Proxy1} = answer(Request, Proxy),
     From ! {Ref, Answer},
     Proxy1;
-handle(tick, #proxy{monitors = Monitors} = Proxy) ->
-    _ = erlang:send_after(100, self(), tick),
-    _ = [ddbridge_tap:send(Monitor, {ping, self()}) || Monitor <- Monitors, ddbridge_tap:is_stalled(Monitor)],
-    maps:fold(fun(Name, Monitor, Acc) -> element(2, cover(Name, Monitor, Acc)) end, Proxy, Proxy#proxy.wanted);
-handle({pong, Monitor}, Proxy) ->
-    true = ets:delete(ddbridge, {stalled, Monitor}),
+handle(tick, Proxy) ->
+    ping(follow_names(Proxy#proxy{ticking = false}));
+handle({stalled, Monitor}, #proxy{monitors = Monitors, unpinged = Unpinged} = Proxy) ->
+    case lists:member(Monitor, Monitors) of
+        true ->
+            Proxy#proxy{unpinged = lists:usort([Monitor | Unpinged])};
+        false ->
+            ddbridge_monitor:clear_stall(Monitor),
+            Proxy
+    end;
+handle({pong, Monitor}, Proxy) when is_pid(Monitor) ->
+    ddbridge_monitor:clear_stall(Monitor),
+    list_servers(Monitor, Proxy),
     Proxy;
 handle({'DOWN', _, process, Monitor, _}, Proxy) ->
-    leave(Monitor, Proxy);
-handle({'EXIT', Relay, Reason}, #proxy{relays = Relays} = Proxy) when is_map_key(Relay, Relays) ->
-    {Name, Server} = map_get(Relay, Relays),
-    %% Whoever kills the process behind a name means the server. If the relay failed, the server gets its name back.
-    _ = if Reason =:= killed -> exit(Server, kill); Reason =:= normal -> ok; true -> catch register(Name, Server) end,
-    true = ets:delete(ddbridge, {server, Relay}),
-    note_relays(Server, lists:keydelete(Relay, 1, ddbridge_addresses:relays_of(Server))),
-    _ = [ddbridge_tap:send(Monitor, {unproxied, Server, Relay}) || Monitor <- Proxy#proxy.monitors],
-    Proxy#proxy{relays = maps:remove(Relay, Relays)};
-handle({'EXIT', _Agent, _}, #proxy{monitors = Monitors} = Proxy) ->
-    lists:foldl(fun leave/2, Proxy, Monitors);
+    remove_monitor(Monitor, Proxy);
+handle({'EXIT', Agent, _}, #proxy{agent = Agent, monitors = Monitors} = Proxy) ->
+    lists:foldl(fun remove_monitor/2, Proxy, Monitors);
+handle({'EXIT', Relay, _}, #proxy{proxied = Proxied} = Proxy) ->
+    Due = erlang:monotonic_time(millisecond) + relay_pause_ms(),
+    Pause = fun
+        (_, #proxied{relay = Pid} = Entry) when Pid =:= Relay -> Entry#proxied{relay = {due, Due}};
+        (_, Entry) -> Entry
+    end,
+    Proxy#proxy{proxied = maps:map(Pause, Proxied)};
 handle(_, Proxy) ->
     Proxy.
 
--spec want(pid(), [binary()], #proxy{}) -> {ok | {error, term()}, #proxy{}}.
-want(Monitor, Texts, #proxy{monitors = Monitors, wanted = Wanted} = Proxy) ->
-    Vetted = [{Text, vet(Text, Wanted)} || Text <- Texts],
-    case [{Text, Why} || {Text, {error, Why}} <- Vetted] of
+%%% Monitors
+
+-spec answer(term(), #proxy{}) -> {ok | {ok, [atom()]} | {error, term()}, #proxy{}}.
+answer({none, Texts}, Proxy) ->
+    {{ok, [vet(Text, Proxy) || Text <- Texts]}, Proxy};
+answer({Monitor, Texts}, #proxy{wanted = Wanted} = Proxy) ->
+    case [{Text, Why} || Text <- Texts, Why <- [vet(Text, Proxy)], Why =/= ok] of
         [Refusal | _] ->
             {{error, Refusal}, Proxy};
         [] ->
-            Names = [Name || {_, {ok, Name}} <- Vetted],
-            _ = lists:member(Monitor, Monitors) orelse monitor(process, Monitor),
-            Joined = Proxy#proxy{
-                monitors = (Monitors -- [Monitor]) ++ [Monitor],
-                wanted = maps:merge(Wanted, maps:from_keys(Names, Monitor))
-            },
-            case cover_all(Names, Monitor, 20, note_taps(Joined)) of
-                {[], Covered} -> {ok, Covered};
-                {[Name | _], Partly} -> {{error, {atom_to_binary(Name), busy}}, leave(Monitor, Partly)}
-            end
-    end.
+            Added = maps:from_keys([binary_to_existing_atom(Text) || Text <- Texts], Monitor),
+            Proxy1 = add_monitor(Monitor, Proxy#proxy{wanted = maps:merge(Wanted, Added)}),
+            {ok, follow_names(Proxy1)}
+    end;
+answer(malformed, Proxy) ->
+    {{error, badarg}, Proxy}.
 
 %% Names arrive as text, so that a mistyped one makes no atom.
--spec vet(binary(), #{atom() => pid()}) -> {ok, atom()} | {error, atom()}.
-vet(Text, Wanted) ->
+-spec vet(term(), #proxy{}) -> ok | taken | ddbridge_eligible:refusal().
+vet(Text, #proxy{wanted = Wanted}) ->
     try binary_to_existing_atom(Text) of
-        Name when is_map_key(Name, Wanted) ->
-            {error, taken};
-        Name ->
-            case ddbridge_eligible:refusal(Name) of
-                none -> {ok, Name};
-                Why -> {error, Why}
-            end
+        Name when is_map_key(Name, Wanted) -> taken;
+        Name -> ddbridge_eligible:vet(ddbridge_addresses:find({Name, node()}))
     catch
-        error:_ -> {error, unknown}
+        error:_ -> unknown
     end.
 
--spec cover_all([atom()], pid(), non_neg_integer(), #proxy{}) -> {[atom()], #proxy{}}.
-cover_all(Names, Monitor, Tries, Proxy) ->
-    {Held, Proxy1} = lists:mapfoldl(fun(Name, Acc) -> cover(Name, Monitor, Acc) end, Proxy, Names),
-    case [Name || {Name, false} <- lists:zip(Names, Held)] of
-        [_ | _] = Left when Tries > 0 -> receive after 100 -> cover_all(Left, Monitor, Tries - 1, Proxy1) end;
-        Left -> {Left, Proxy1}
+-spec add_monitor(pid(), #proxy{}) -> #proxy{}.
+add_monitor(Monitor, #proxy{monitors = Monitors} = Proxy) ->
+    case lists:member(Monitor, Monitors) of
+        true ->
+            Proxy;
+        false ->
+            _ = monitor(process, Monitor),
+            set_monitors(Monitors ++ [Monitor], Proxy)
     end.
 
-%% Puts a relay in front of whichever server has Name now, and says whether one is there.
--spec cover(atom(), pid(), #proxy{}) -> {boolean(), #proxy{}}.
-cover(Name, Monitor, #proxy{relays = Relays} = Proxy) ->
-    case whereis(Name) of
-        Relay when is_map_key(Relay, Relays) ->
-            {true, Proxy};
-        Server when is_pid(Server) ->
-            case lists:keyfind(Name, 2, ddbridge_addresses:relays_of(Server)) of
-                {Relay, _} ->
-                    {ddbridge_relay:take(Relay, Monitor), Proxy};
-                false ->
-                    case ddbridge_eligible:refusal(Name) =:= none andalso not ddbridge_eligible:is_in(Server, [init_it]) of
-                        true -> cover(Name, Monitor, add_relay(Name, Server, Proxy));
-                        false -> {false, Proxy}
-                    end
-            end;
+-spec remove_monitor(pid(), #proxy{}) -> #proxy{}.
+remove_monitor(Monitor, #proxy{monitors = Monitors, wanted = Wanted, proxied = Proxied} = Proxy) ->
+    Its = [Name || {Name, Owner} <- maps:to_list(Wanted), Owner =:= Monitor],
+    lists:foreach(fun detach/1, maps:values(maps:with(Its, Proxied))),
+    Proxy1 = set_monitors(Monitors -- [Monitor], Proxy),
+    ddbridge_monitor:clear_stall(Monitor),
+    Proxy1#proxy{
+        wanted = maps:without(Its, Wanted),
+        proxied = maps:without(Its, Proxied),
+        unpinged = Proxy#proxy.unpinged -- [Monitor]
+    }.
+
+%% The servers of module ddbridge report to the oldest monitor.
+-spec set_monitors([pid()], #proxy{}) -> #proxy{}.
+set_monitors(Monitors, Proxy) ->
+    case Monitors of
+        [Oldest | _] -> ddbridge_monitor:set_default(Oldest);
+        [] -> ddbridge_monitor:set_default(none)
+    end,
+    Proxy#proxy{monitors = Monitors}.
+
+%% A stalled monitor gets one ping, which waits behind all that the monitor has not read yet. Its
+%% pong therefore shows that it has caught up.
+-spec ping(#proxy{}) -> #proxy{}.
+ping(#proxy{unpinged = Unpinged} = Proxy) ->
+    Failed = [Monitor || Monitor <- Unpinged, not ddbridge_monitor:send(Monitor, {ping, self()})],
+    Proxy#proxy{unpinged = Failed}.
+
+%% Tells a monitor all of its servers, so that a list that it missed while stalled does not matter.
+-spec list_servers(pid(), #proxy{}) -> ok.
+list_servers(Monitor, #proxy{wanted = Wanted, proxied = Proxied}) ->
+    Servers = [
+        {Server, Name}
+     || {Name, #proxied{server = Server}} <- maps:to_list(Proxied), map_get(Name, Wanted) =:= Monitor
+    ],
+    _ = ddbridge_monitor:tell(Monitor, {proxied, Servers}),
+    ok.
+
+%%% Servers
+
+%% Proxies whichever server has each wanted name now, and lets go of those that have lost theirs.
+-spec follow_names(#proxy{}) -> #proxy{}.
+follow_names(#proxy{wanted = Wanted, proxied = Before} = Proxy) ->
+    Follow = fun(Name, Monitor) -> follow(Name, Monitor, maps:get(Name, Before, none)) end,
+    After = maps:filtermap(Follow, Wanted),
+    Proxy1 = Proxy#proxy{proxied = After},
+    _ = After =/= Before andalso [list_servers(Monitor, Proxy1) || Monitor <- Proxy#proxy.monitors],
+    Proxy1.
+
+-spec follow(atom(), pid(), #proxied{} | none) -> {true, #proxied{}} | false.
+follow(Name, Monitor, none) ->
+    Server = whereis(Name),
+    case ddbridge_eligible:is_ready(Server) of
+        true ->
+            Hook = ddbridge_hook:install(Server, Monitor),
+            Relay = start_relay(Name, Server, Hook, Monitor),
+            {true, #proxied{server = Server, hook = Hook, relay = Relay}};
+        false ->
+            false
+    end;
+follow(Name, Monitor, #proxied{server = Server, hook = Hook, relay = Relay} = Entry) ->
+    Now = erlang:monotonic_time(millisecond),
+    case {whereis(Name), Relay} of
+        {Server, {due, Due}} when Due =< Now ->
+            {true, Entry#proxied{relay = start_relay(Name, Server, Hook, Monitor)}};
+        {Server, _} ->
+            {true, Entry};
         _ ->
-            {false, Proxy}
+            detach(Entry),
+            follow(Name, Monitor, none)
     end.
 
--spec add_relay(atom(), pid(), #proxy{}) -> #proxy{}.
-add_relay(Name, Server, #proxy{relays = Relays} = Proxy) ->
-    Relay = ddbridge_relay:start_link(Name, Server),
-    true = ets:insert(ddbridge, {{server, Relay}, Server}),
-    note_relays(Server, [{Relay, Name} | ddbridge_addresses:relays_of(Server)]),
-    Proxy#proxy{relays = Relays#{Relay => {Name, Server}}}.
+-spec start_relay(atom(), pid(), ddbridge_hook:hook(), pid()) -> pid().
+start_relay(Name, Server, Hook, Monitor) ->
+    Relay = ddbridge_relay:start_link(Name, Server, Monitor),
+    ddbridge_hook:set_relay(Hook, Relay),
+    Relay.
 
--spec leave(pid(), #proxy{}) -> #proxy{}.
-leave(Monitor, #proxy{monitors = Monitors, wanted = Wanted, relays = Relays} = Proxy) ->
-    Kept = maps:filter(fun(_, Owner) -> Owner =/= Monitor end, Wanted),
-    _ = [ddbridge_relay:retire(Relay) || {Relay, {Name, _}} <- maps:to_list(Relays), not is_map_key(Name, Kept)],
-    true = ets:delete(ddbridge, {stalled, Monitor}),
-    note_taps(Proxy#proxy{monitors = Monitors -- [Monitor], wanted = Kept}).
-
--spec note_taps(#proxy{}) -> #proxy{}.
-note_taps(#proxy{monitors = []} = Proxy) -> true = ets:delete(ddbridge, taps), Proxy;
-note_taps(#proxy{monitors = [First | _]} = Proxy) -> true = ets:insert(ddbridge, {taps, First}), Proxy.
-
--spec note_relays(pid(), [{pid(), atom()}]) -> true.
-note_relays(Server, []) -> ets:delete(ddbridge, {relays, Server});
-note_relays(Server, Relays) -> ets:insert(ddbridge, {{relays, Server}, Relays}).
+-spec detach(#proxied{}) -> ok.
+detach(#proxied{server = Server, hook = Hook, relay = Relay}) ->
+    _ = is_pid(Relay) andalso exit(Relay, shutdown),
+    ddbridge_hook:remove(Server, Hook).

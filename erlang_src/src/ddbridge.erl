@@ -1,8 +1,9 @@
 %% Stands in for gen_server, and for Elixir's GenServer.
 %%
 %% A server started here is a plain gen_server with its own callback module, pid and name, and one `sys'
-%% hook. While a ddbridge is attached, the hook has each message pass that ddbridge's monitor.
-%% This module needs nothing else of ddbridge: the rest is loaded by the ddbridge that attaches.
+%% hook. While a ddbridge is attached, the hook reports each message to that ddbridge's monitor, and
+%% call/2,3 report whom the server waits for. This module needs nothing else of ddbridge: the ddbridge
+%% that attaches loads the code that does the reporting (ddbridge_tap).
 -module(ddbridge).
 
 -export([start/2, start/3, start/4, start_link/2, start_link/3, start_link/4, start_monitor/3, start_monitor/4]).
@@ -10,7 +11,7 @@
 -export([call/2, call/3, cast/2, reply/2, abcast/2, abcast/3, multi_call/2, multi_call/3, multi_call/4]).
 -export([send_request/2, send_request/4, wait_response/2, wait_response/3, receive_response/2, receive_response/3]).
 -export([check_response/2, check_response/3, reqids_new/0, reqids_size/1, reqids_add/3, reqids_to_list/1]).
-%% For sys, and for Elixir's compiler.
+%% Only `sys' and Elixir's compiler call these.
 -export([hook/3, '__info__'/1, 'MACRO-__using__'/2, behaviour_info/1]).
 -export_type([server/0, name/0, options/0, on_start/0, from/0]).
 -compile({no_auto_import, [whereis/1]}).
@@ -66,14 +67,23 @@ start_named(How, Module, Args, Options) ->
         Name -> gen_server:How(Name, Module, Args, Rest)
     end.
 
+%% Adds the hook to the `debug' option, and keeps what the caller has put there.
 -spec hooked(options()) -> options().
 hooked(Options) ->
     Debug = proplists:get_value(debug, Options, []),
     [{debug, Debug ++ [{install, {ddbridge, fun ddbridge:hook/3, none}}]} | lists:keydelete(debug, 1, Options)].
 
+%% The key in the process dictionary tells call/2,3 that they run inside a proxied server. The tap
+%% erases it while the server is flooded.
 -spec hook(none, term(), term()) -> none.
-hook(none, Event, _) ->
-    _ = is_attached() andalso begin put('$ddbridge', proxied), tap({event, Event}) end,
+hook(none, Event, _ServerName) ->
+    case is_attached() of
+        true ->
+            put('$ddbridge', proxied),
+            tap({event, Event});
+        false ->
+            ok
+    end,
     none.
 
 %%% Calls
@@ -82,19 +92,25 @@ hook(none, Event, _) ->
 call(Server, Request) ->
     case proxied_target(Server) of
         nil -> gen_server:call(Server, Request);
-        Target -> await(Target, Request, 5000, [Server, Request])
+        Target -> reported_call(Target, Request, default_timeout_ms(), [Server, Request])
     end.
 
+%% This is the timeout of gen_server:call/2.
+-spec default_timeout_ms() -> pos_integer().
+default_timeout_ms() -> 5000.
+
+%% The guard admits the timeouts that a `receive' does. gen_server raises its own error for the others.
 -spec call(server(), term(), timeout()) -> term().
 call(Server, Request, Timeout) when Timeout =:= infinity; is_integer(Timeout), Timeout >= 0, Timeout < 1 bsl 32 ->
     case proxied_target(Server) of
         nil -> gen_server:call(Server, Request, Timeout);
-        Target -> await(Target, Request, Timeout, [Server, Request, Timeout])
+        Target -> reported_call(Target, Request, Timeout, [Server, Request, Timeout])
     end;
 call(Server, Request, Timeout) ->
     gen_server:call(Server, Request, Timeout).
 
-%% Whom a proxied server is about to call. gen_server itself deals with every other case, and every error.
+%% Returns the address that a proxied server is about to call. In every other case, and for every
+%% error, it returns `nil', and gen_server makes the call.
 -spec proxied_target(term()) -> pid() | {atom(), node()} | nil.
 proxied_target(Server) ->
     case get('$ddbridge') =:= proxied andalso is_attached() andalso (catch whereis(Server)) of
@@ -103,23 +119,23 @@ proxied_target(Server) ->
         _ -> nil
     end.
 
-%% gen_server:call/3 in two steps, since the monitor needs the call's reference.
--spec await(pid() | {atom(), node()}, term(), timeout(), [term()]) -> term().
-await(Target, Request, Timeout, Arguments) ->
+%% Does what gen_server:call/3 does, in two steps, since the monitor needs the call's reference.
+-spec reported_call(pid() | {atom(), node()}, term(), timeout(), [term()]) -> term().
+reported_call(Target, Request, Timeout, Arguments) ->
     Ref = gen_server:send_request(Target, Request),
     tap({locked, Ref, Target}),
     Response = gen_server:receive_response(Ref, Timeout),
     tap({unlocked, Ref}),
     case Response of
         {reply, Reply} -> Reply;
-        Failure -> exit({why(Failure), {gen_server, call, Arguments}})
+        Failure -> exit({exit_reason(Failure), {gen_server, call, Arguments}})
     end.
 
--spec why(timeout | {error, {term(), pid() | {atom(), node()}}}) -> term().
-why(timeout) -> timeout;
-why({error, {noconnection, {_, Node}}}) -> {nodedown, Node};
-why({error, {noconnection, Pid}}) -> {nodedown, node(Pid)};
-why({error, {Reason, _}}) -> Reason.
+-spec exit_reason(timeout | {error, {term(), pid() | {atom(), node()}}}) -> term().
+exit_reason(timeout) -> timeout;
+exit_reason({error, {noconnection, {_, Node}}}) -> {nodedown, Node};
+exit_reason({error, {noconnection, Pid}}) -> {nodedown, node(Pid)};
+exit_reason({error, {Reason, _}}) -> Reason.
 
 %% gen_server tells the hook of the replies that a callback returns, but not of these.
 -spec reply(from(), term()) -> ok.
@@ -138,7 +154,7 @@ is_attached() ->
 tap(What) ->
     try ddbridge_guest:tap(What) of _ -> ok catch error:_ -> ok end.
 
-%% As Elixir's GenServer.whereis/1.
+%% Finds a server as Elixir's GenServer.whereis/1 does.
 -spec whereis(server()) -> pid() | {atom(), node()} | nil.
 whereis(Server) ->
     Found =
@@ -149,7 +165,10 @@ whereis(Server) ->
             Name when is_atom(Name) -> erlang:whereis(Name);
             _ -> Server
         end,
-    if Found =:= undefined -> nil; true -> Found end.
+    case Found of
+        undefined -> nil;
+        _ -> Found
+    end.
 
 %%% The rest is gen_server's own
 

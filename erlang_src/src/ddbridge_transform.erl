@@ -5,8 +5,9 @@
 
 -spec parse_transform([tuple()], [term()]) -> [tuple()].
 parse_transform(Forms, _Options) ->
-    [form(Each) || Form <- Forms, Each <- split_import(Form)].
+    [rewrite_form(Each) || Form <- Forms, Each <- split_import(Form)].
 
+%% An import from gen_server becomes two: one from ddbridge, and one of the functions that are left.
 -spec split_import(tuple()) -> [tuple()].
 split_import({attribute, At, import, {gen_server, Functions}}) ->
     {Ours, Theirs} = lists:partition(fun({Name, _}) -> is_replaced(Name) end, Functions),
@@ -14,10 +15,11 @@ split_import({attribute, At, import, {gen_server, Functions}}) ->
 split_import(Form) ->
     [Form].
 
--spec form(tuple()) -> tuple().
-form({function, _, _, _, _} = Function) -> rewrite(Function);
-form(Other) -> Other.
+-spec rewrite_form(tuple()) -> tuple().
+rewrite_form({function, _, _, _, _} = Function) -> rewrite(Function);
+rewrite_form(Other) -> Other.
 
+%% Walks a function's syntax tree, and renames the module in `gen_server:F(...)' and `fun gen_server:F/A'.
 -spec rewrite(term()) -> term().
 rewrite({remote, At, {atom, _, gen_server} = Module, {atom, _, Name} = Function}) ->
     {remote, At, module_for(Name, Module), Function};

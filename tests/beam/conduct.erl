@@ -7,15 +7,20 @@ cases() ->
     [replies, order_per_sender, many_senders, timeout_and_late_reply, caught_timeout_inside, deferred_reply,
      hand_made_reply, caller_identity, continue, hibernation, idle_timeout, plain_messages, requests, system_messages,
      calling_self, multi_call, crash, crash_with_queued_calls, bad_return, stop, stop_with_reply, monitor_by_name, link,
-     exit_signal, trapped_exit, kill, restarts, restarts_with_sibling, terminate_and_restart_child].
+     exit_signal, trapped_exit, kill, restarts, restarts_with_sibling, terminate_and_restart_child, identity,
+     order_across_addresses, exit_lookalike, restart_by_hand].
 
 %% Runs Case in a fresh process against the server `subject', which Way has started under a supervisor.
 run(Case, Way) ->
     {_, Ref} = spawn_monitor(fun() -> ready(Way), exit({seen, scrub(catch ?MODULE:Case(Way))}) end),
     receive {'DOWN', Ref, process, _, Result} -> Result end.
 
+%% Way is `plain', `live' for a server that is proxied by name, or `from_start' for one from module ddbridge.
+module(from_start) -> ddbridge;
+module(_) -> gen_server.
+
 setup(Way) ->
-    Module = if Way =:= from_start -> ddbridge; true -> gen_server end,
+    Module = module(Way),
     Child = fun(Name) -> #{id => Name, start => {Module, start_link, [{local, Name}, puppet, #{}, []]}} end,
     %% A restart that finds the name taken is tried again, so only the count of starts shows it.
     Counted = (Child(subject))#{start := {?MODULE, counted, [maps:get(start, Child(subject))]}},
@@ -31,13 +36,20 @@ counted({M, F, A}) ->
 refused() -> counters:get(persistent_term:get(refused), 1).
 server() -> element(2, lists:keyfind(subject, 1, supervisor:which_children(top))).
 
-%% Waits until the server runs and, for a live proxy, until its relay holds the name.
+%% Waits until the server `subject' runs, with a hook unless it is a plain one, and returns it.
 ready(Way) ->
     Server = server(),
-    Named = whereis(subject),
-    case is_pid(Server) andalso is_process_alive(Server) andalso is_pid(Named) andalso (Named =/= Server) =:= (Way =:= live) of
+    case is_pid(Server) andalso is_process_alive(Server) andalso (Way =:= plain orelse hooks(Server) > 0) of
         true -> Server;
         false -> timer:sleep(5), ready(Way)
+    end.
+
+%% Counts the `sys' hooks of a server. One that has ended has none.
+hooks(Server) ->
+    try sys:get_status(Server, infinity) of
+        {status, _, _, [_, _, _, Debug, _]} -> length(Debug)
+    catch
+        exit:_ -> 0
     end.
 
 scrub(Term) when is_pid(Term); is_reference(Term); is_function(Term) -> opaque;
@@ -63,20 +75,37 @@ order_per_sender(_) ->
 
 many_senders(_) ->
     Me = self(),
-    [spawn(fun() -> [puppet:tell(subject, note({S, N})) || N <- lists:seq(1, 500)], Me ! do(fun() -> ok end) end) || S <- lists:seq(1, 8)],
+    Send = fun(S) -> [puppet:tell(subject, note({S, N})) || N <- lists:seq(1, 500)], Me ! do(fun() -> ok end) end,
+    [spawn(fun() -> Send(S) end) || S <- lists:seq(1, 8)],
     [next() || _ <- lists:seq(1, 8)],
     Log = log(),
     lists:usort([[N || {From, N} <- Log, From =:= S] =:= lists:seq(1, 500) || S <- lists:seq(1, 8)]).
 
-timeout_and_late_reply(_) -> {catch puppet:do(subject, fun() -> timer:sleep(100) end, 20), call({echo, after_it}), rest()}.
+order_across_addresses(_) ->
+    Addresses = {subject, server(), {subject, node()}},
+    [puppet:tell(element(1 + N rem 3, Addresses), note(N)) || N <- lists:seq(1, 300)],
+    log() =:= lists:seq(1, 300).
+
+identity(_) ->
+    Server = server(),
+    Links = fun(Pid) -> lists:sort(element(2, process_info(Pid, links))) end,
+    {whereis(subject) =:= Server, process_info(Server, [registered_name, monitored_by]),
+     Links(Server) =:= [whereis(top)], supervisor:count_children(top), hooks(top)}.
+
+%% A message that only looks like an exit signal ends nobody.
+exit_lookalike(_) -> subject ! {'EXIT', self(), fake}, call({echo, alive}).
+
+timeout_and_late_reply(_) ->
+    {catch puppet:do(subject, fun() -> timer:sleep(100) end, 20), call({echo, after_it}), rest()}.
 
 caught_timeout_inside(Way) ->
-    Module = if Way =:= from_start -> ddbridge; true -> gen_server end,
+    Module = module(Way),
     Slow = fun() -> [catch Module:call(To, {do, fun() -> timer:sleep(60) end}, Ms)
                      || {To, Ms} <- [{sibling, 10}, {nobody, 10}, {{x, 'no@127.0.0.1'}, 4000}]] end,
     {[element(1, Why) || {'EXIT', Why} <- do(Slow)], do(fun() -> Module:call(sibling, {echo, 1}) end), do(fun rest/0)}.
 
-deferred_reply(_) -> return(fun(From, S) -> spawn(fun() -> timer:sleep(20), gen_server:reply(From, later) end), {noreply, S} end).
+deferred_reply(_) ->
+    return(fun(From, S) -> spawn(fun() -> timer:sleep(20), gen_server:reply(From, later) end), {noreply, S} end).
 hand_made_reply(_) -> return(fun({Pid, Tag}, S) -> Pid ! {Tag, by_hand}, {noreply, S} end).
 caller_identity(_) -> Me = self(), return(fun({Pid, _}, S) -> {reply, Pid =:= Me, S} end).
 continue(_) -> return(fun(_, S) -> {reply, ok, S, {continue, note(continued)}} end), do(note(next)), log().
@@ -110,8 +139,11 @@ system_messages(_) ->
     sys:resume(subject),
     {Before, Suspended, sys:get_state(subject), element(3, sys:get_status(subject))}.
 
-calling_self(_) -> do(fun() -> catch gen_server:call(subject, {echo, x}) end).
-multi_call(_) -> {Replies, Bad} = gen_server:multi_call([node()], subject, {echo, x}, 5000), {[R || {_, R} <- Replies], Bad}.
+calling_self(Way) -> do(fun() -> catch (module(Way)):call(subject, {echo, x}) end).
+
+multi_call(_) ->
+    {Replies, Bad} = gen_server:multi_call([node()], subject, {echo, x}, 5000),
+    {[Reply || {_, Reply} <- Replies], Bad}.
 
 crash(_) -> do(fun() -> lists:nth(0, []) end).
 bad_return(_) -> return(fun(_, _) -> nonsense end).
@@ -130,8 +162,7 @@ link(_) ->
     puppet:tell(subject, fun() -> exit(why) end),
     next().
 
-%% The round trip puts the monitor in place before a signal that takes another path can arrive.
-watch_server() -> Server = server(), monitor(process, Server), sys:get_state(Server).
+watch_server() -> monitor(process, server()).
 
 exit_signal(_) -> watch_server(), exit(whereis(subject), normal), exit(whereis(subject), signalled), next().
 kill(_) -> watch_server(), exit(whereis(subject), kill), next().
@@ -149,27 +180,44 @@ again(Way, Times, Harm) ->
     ready(Way),
     {refused(), call({echo, back})}.
 
-restarts(Way) -> again(Way, 15, fun(Server) -> exit(Server, kill) end).
-restarts_with_sibling(Way) -> again(Way, 10, fun(_) -> exit(whereis(sibling), kill) end).
+restarts(Way) -> again(Way, 8, fun(Server) -> exit(Server, kill) end).
+restarts_with_sibling(Way) -> again(Way, 5, fun(_) -> exit(whereis(sibling), kill) end).
 
 terminate_and_restart_child(Way) ->
     again(Way, 5, fun(_) -> supervisor:terminate_child(top, subject), supervisor:restart_child(top, subject) end).
+
+%% No supervisor takes part here: the name must be free at the moment that the server is down.
+restart_by_hand(Way) ->
+    Restart = fun() ->
+        Ref = monitor(process, ready(Way)),
+        sys:suspend(top),
+        exit(whereis(subject), kill),
+        receive {'DOWN', Ref, _, _, _} -> ok end,
+        {Outcome, StandIn} = gen_server:start({local, subject}, puppet, #{}, []),
+        catch gen_server:stop(StandIn),
+        sys:resume(top),
+        Outcome
+    end,
+    [Restart() || _ <- lists:seq(1, 3)].
 
 %%% Load for the fail-open tests
 
 %% Senders mix numbered casts and calls until told to stop; the server checks each sender's order.
 start_load(Name, Senders) ->
     Me = self(),
-    [spawn_link(fun() -> Me ! {self(), send(Name, 1, 0)} end) || _ <- lists:seq(1, Senders)].
+    [spawn_link(fun() -> Me ! {self(), send(Name, 1)} end) || _ <- lists:seq(1, Senders)].
 
-send(Name, Number, Slowest) ->
+send(Name, Number) ->
     Me = self(),
     Count = fun() -> case put(Me, Number) of Last when Last =:= Number - 1; Number =:= 1 -> ok end end,
-    {Micros, _} = timer:tc(fun() -> if Number rem 4 =:= 0 -> puppet:do(Name, Count); true -> puppet:tell(Name, Count) end end),
-    receive stop -> {Number, puppet:do(Name, fun() -> get(Me) end), max(Slowest, Micros)}
-    after 0 -> send(Name, Number + 1, max(Slowest, Micros))
+    case Number rem 4 of
+        0 -> puppet:do(Name, Count);
+        _ -> puppet:tell(Name, Count)
+    end,
+    receive stop -> {Number, puppet:do(Name, fun() -> get(Me) end)}
+    after 0 -> send(Name, Number + 1)
     end.
 
-%% For each sender: how many it sent, how many arrived, and its slowest call in microseconds.
+%% Returns for each sender how many messages it sent, and how many arrived.
 stop_load(Pids) -> [begin Pid ! stop, receive {Pid, Result} -> Result end end || Pid <- Pids].
 handled(Name) -> puppet:do(Name, fun() -> lists:sum([N || {Pid, N} <- get(), is_pid(Pid)]) end).

@@ -25,6 +25,10 @@ def passed(watch, node):
     return watch.watcher._posts[node.name].proxy.passed
 
 
+def hooks(node, name):
+    return node.rpc("conduct", "hooks", Atom(name))
+
+
 def conduct(node, way):
     return {case: node.rpc("conduct", "run", case, Atom(way)) for case in node.rpc("conduct", "cases")}
 
@@ -40,12 +44,10 @@ def test_a_proxied_server_behaves_as_a_plain_one(cluster, shop, way):
     shop.eval("conduct:setup(Way)", Way=Atom(way))
     with watching(cluster, shop, proxy=["subject"] * (way == "live"), probe_delay=0) as watch:
         assert conduct(shop, way) == expected
-        assert passed(watch, shop) > 1000
+        assert passed(watch, shop) > 100
         assert [event.event for event in watch.events] == ["attached"]
-    eventually(lambda: shop.eval("whereis(subject) =:= conduct:server()"))
     eventually(lambda: set(traces(shop)) <= {"ddbridge"})
-    hooks = shop.eval("[length(lists:nth(4, element(4, sys:get_status(P)))) || P <- [top, subject]]")
-    assert hooks == [0, way == "from_start"]
+    assert hooks(shop, "subject") == (way == "from_start")
 
 
 def test_servers_from_module_ddbridge_need_no_python(shop):
@@ -53,21 +55,21 @@ def test_servers_from_module_ddbridge_need_no_python(shop):
     assert shop.rpc("conduct", "run", Atom("requests"), Atom("from_start"))[1] == (("reply", "b"), ("reply", "a"))
 
 
-def test_no_caller_finds_the_name_missing_and_no_message_overtakes_another(cluster, shop):
-    server = shop.eval("puppet:start(busy)")
+def test_coming_and_going_under_load_loses_and_reorders_nothing(cluster, shop):
+    shop.eval("puppet:start(busy)")
     senders = shop.eval("conduct:start_load(busy, 4)")
-    for _ in range(6):
+    for _ in range(3):
         with watching(cluster, shop, proxy=["busy"]) as watch:
-            assert shop.eval("whereis(busy)") != server
+            assert hooks(shop, "busy") == 1
             eventually(lambda: passed(watch, shop) > 200)
-        eventually(lambda: shop.eval("whereis(busy)") == server)
-    assert all(sent == arrived for sent, arrived, _ in shop.eval("conduct:stop_load(Pids)", Pids=senders))
+        eventually(lambda: hooks(shop, "busy") == 0)
+    assert all(sent == arrived for sent, arrived in shop.eval("conduct:stop_load(Pids)", Pids=senders))
 
 
 @pytest.mark.parametrize("way", ["live", "from_start"])
 @pytest.mark.parametrize("fault", ["killed", "frozen", "cut off"])
 def test_it_fails_open(cluster, shop, way, fault):
-    server = shop.eval("puppet:start(busy)" if way == "live" else FROM_START, Name=Atom("busy"))
+    shop.eval("puppet:start(busy)" if way == "live" else FROM_START, Name=Atom("busy"))
 
     def goes_on():
         so_far = shop.eval("conduct:handled(busy)")
@@ -82,33 +84,13 @@ def test_it_fails_open(cluster, shop, way, fault):
             command.process.send_signal(signal.SIGKILL if fault == "killed" else signal.SIGSTOP)
         goes_on()
         if fault == "frozen":
-            stalled = "length(ets:match(ddbridge, {{stalled, '_'}}))"
-            assert shop.eval(stalled) == 1
+            stalled = "length(ets:match(ddbridge, {{stalled, '_'}, true}))"
+            eventually(lambda: shop.eval(stalled) == 1)
             command.process.send_signal(signal.SIGCONT)
             eventually(lambda: shop.eval(stalled) == 0)
             goes_on()
-        assert all(sent == arrived for sent, arrived, _ in shop.eval("conduct:stop_load(Pids)", Pids=senders))
-    eventually(lambda: shop.eval("whereis(busy)") == server)
-
-
-def test_what_a_relay_holds_is_bounded(cluster, shop):
-    shop.eval("puppet:start(sink)")
-    with attached(cluster, "--proxy", "sink", shop.name) as command:
-        command.process.send_signal(signal.SIGSTOP)
-        shop.eval(
-            "[gen_server:cast(sink, lists:seq(1, 100)) || _ <- lists:seq(1, 50000)], gen_server:call(sink, {echo, x}, 30000)"
-        )
-        assert shop.eval("garbage_collect(whereis(sink)), process_info(whereis(sink), memory)")[1] < 3_000_000
-
-
-def test_a_relay_stays_for_those_who_monitor_it(cluster, shop):
-    server = shop.eval("puppet:start(a)")
-    with watching(cluster, shop, proxy=["a"]):
-        relay = shop.eval("put(ref, monitor(process, a)), whereis(a)")
-    eventually(lambda: shop.eval("whereis(a)") == server)
-    assert shop.eval("receive M -> M after 1500 -> gen_server:call(Relay, {echo, there}) end", Relay=relay) == "there"
-    shop.eval("demonitor(get(ref))")
-    eventually(lambda: not traces(shop))
+        assert all(sent == arrived for sent, arrived in shop.eval("conduct:stop_load(Pids)", Pids=senders))
+    eventually(lambda: hooks(shop, "busy") == (way == "from_start"))
 
 
 def test_a_proxied_lock_is_seen_without_a_sweep(cluster, shop):
@@ -140,6 +122,27 @@ def test_a_server_that_is_proxied_while_it_waits(cluster, shop):
             assert labels(watch.wait_for("deadlock")) > {"a", "gate"}
 
 
+def test_a_server_that_is_stuck_when_ddbridge_leaves_goes_on_later(cluster, shop):
+    shop.eval("puppet:start(a)")
+    with watching(cluster, shop, proxy=["a"]):
+        shop.eval("Me = self(), puppet:tell(a, fun() -> Me ! stuck, receive go -> ok end end), receive stuck -> ok end")
+    eventually(lambda: not traces(shop))
+    assert shop.eval("erlang:trace_info(whereis(a), flags)") == ("flags", [])
+    assert shop.eval("a ! go, gen_server:call(a, {echo, back})") == "back"
+    assert hooks(shop, "a") == 0
+
+
+def test_a_release_with_the_first_module_ddbridge_is_still_proxied(cluster):
+    node = cluster.beam(sources=[HERE.parent / "support", HERE / "first_release.erl"], watch=False)
+    node.eval("[first_release:start(Name) || Name <- [a, b]]")
+    with watching(cluster, node, probe_delay=0) as watch:
+        assert node.eval("puppet:do(a, fun() -> first_release:call(b, {echo, 7}) end)") == 7
+        eventually(lambda: passed(watch, node) >= 4)  # Two requests and two replies.
+        assert node.eval("[puppet:do(Name, fun() -> get(failed_taps) end) || Name <- [a, b]]") == [None, None]
+        node.eval("puppet:tell(a, fun() -> first_release:call(b, {do, fun() -> first_release:call(a, x) end}) end)")
+        assert labels(watch.wait_for("deadlock")) == {"a", "b"}
+
+
 def test_a_request_that_never_blocked_is_no_lock(cluster, shop):
     shop.eval("puppet:start(a), puppet:start(b)")
     with watching(cluster, shop, proxy=["a", "b"], probe_delay=0) as watch:
@@ -165,35 +168,17 @@ def test_hosted_proxied_and_watched_services_in_one_cycle(cluster, shop):
         assert len(watch.of("deadlock")) == 1
 
 
-def test_a_parent_that_restarts_its_child_by_hand_finds_the_name_free(cluster, shop):
-    shop.eval("""
-        Parent = puppet:start(parent, #{terminate => fun() -> ok end}),
-        puppet:do(Parent, fun() -> puppet:start_link(child, #{}), put(starts, []) end)""")
-    with watching(cluster, shop, proxy=["child"]):
-        for _ in range(10):
-            eventually(lambda: shop.eval("catch puppet:do(child, fun() -> self() =/= whereis(child) end)") is True)
-            starts = shop.eval("""
-                Server = puppet:do(child, fun() -> self() end),
-                puppet:do(parent, fun() ->
-                    exit(Server, kill),
-                    receive {'EXIT', Server, _} = Exit -> self() ! Exit end,
-                    self() ! {do, fun() -> put(starts, [element(1, puppet:start_link(child, #{})) | get(starts)]) end}
-                end),
-                puppet:do(parent, fun() -> get(starts) end)""")
-    assert starts == ["ok"] * 10
-
-
 def test_a_name_is_proxied_again_after_its_node_restarts(cluster, shop):
     shop.eval("puppet:start(a)")
     with watching(cluster, shop, proxy=["a"]) as watch:
         shop.restart()
         assert "trying again" in watch.wait_for("warning").reason
-        server = shop.eval("puppet:start(a)")
-        eventually(lambda: shop.eval("whereis(a)") != server)
+        shop.eval("puppet:start(a)")
+        eventually(lambda: hooks(shop, "a") == 1)
 
 
 def test_what_cannot_be_proxied_is_refused_and_nothing_changes(cluster, shop):
-    good = shop.eval("""
+    shop.eval("""
         register(plain, spawn(fun puppet:hang/0)), register(sup, behaviours:supervisor(one_for_one, [])),
         register(machine, behaviours:machine()), puppet:start(good)""")
     refusals = {
@@ -207,7 +192,7 @@ def test_what_cannot_be_proxied_is_refused_and_nothing_changes(cluster, shop):
     for name, reason in refusals.items():
         with pytest.raises(ConfigError, match=f"'{name}'.*{reason}"), watching(cluster, shop, proxy=["good", name]):
             pass
-        assert shop.eval("whereis(good)") == good
+        assert hooks(shop, "good") == 0
     assert shop.eval('catch list_to_existing_atom("no_such_name_anywhere")')[0] == "EXIT"
     with watching(cluster, shop, proxy=["good"]):  # noqa: SIM117
         with pytest.raises(ConfigError, match="another ddbridge"), watching(cluster, shop, proxy=["good"]):

@@ -154,7 +154,8 @@ crash_with_queued_calls(_) ->
 
 stop(_) -> Server = server(), {gen_server:stop(subject, {shutdown, asked}, 5000), is_process_alive(Server)}.
 stop_with_reply(_) -> {return(fun(_, S) -> {stop, normal, bye, S} end), rest()}.
-monitor_by_name(_) -> monitor(process, subject), puppet:tell(subject, fun() -> exit(why) end), setelement(4, next(), name).
+monitor_by_name(_) ->
+    monitor(process, subject), puppet:tell(subject, fun() -> exit(why) end), setelement(4, next(), name).
 
 link(_) ->
     process_flag(trap_exit, true),

@@ -192,7 +192,8 @@ killed_proxy() ->
 %% The server's init/1 takes whatever message comes first.
 starting_server() ->
     Me = self(),
-    spawn(fun() -> puppet:start(b, #{init => fun() -> Me ! {starting}, receive First -> Me ! {got, First} end end}) end),
+    Init = fun() -> Me ! {starting}, receive First -> Me ! {got, First} end end,
+    spawn(fun() -> puppet:start(b, #{init => Init}) end),
     next(starting),
     proxy([<<"b">>]),
     b ! go,

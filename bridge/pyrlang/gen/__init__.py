@@ -1,0 +1,1 @@
+"""Pyrlang's counterpart of `gen_server`."""

@@ -134,10 +134,11 @@ class Node:
         address = self._address(receiver)
         if process := self.where_is_process(address):
             self._send_locally(process, message)
-        elif not self.is_exiting_:
-            try:
-                await self._sender.send(to_erlang(address), to_erlang(message))
-            except bridge.BridgeError as error:
+            return
+        try:
+            await self._sender.send(to_erlang(address), to_erlang(message))
+        except bridge.BridgeError as error:
+            if not self.is_exiting_:  # After `destroy`, Pyrlang drops a message without an error.
                 raise NodeException(str(error)) from error
 
     def send_nowait(self, sender: Pid | None, receiver: Any, message: Any) -> None:

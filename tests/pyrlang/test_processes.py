@@ -201,7 +201,8 @@ else:
 
 def script(cluster, source, *args):
     pipes = {"stdin": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen([sys.executable, "-W", "error", "-c", source, *args], env=cluster.env, **pipes)
+    warnings = ["-Werror", "-Wignore::ResourceWarning"]  # `asyncio.run` does not wait for `destroy` to close sockets.
+    return subprocess.Popen([sys.executable, *warnings, "-c", source, *args], env=cluster.env, **pipes)
 
 
 @pytest.mark.parametrize("loop", ["running", "not yet running"])

@@ -8,21 +8,26 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import json
 import os
+import signal
 import socket
+import subprocess
+import sys
+import traceback
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import click
 
-from bridge import Atom, BridgeError, CallTimeout, Deadlock, Event, Exit, Node, check
-from bridge.cli import running
-from bridge.report.saved import read_events
-from bridge.report.text import plain_text
+from bridge import Atom, BridgeError, CallTimeout, Exit, Node
 from bridge.term import Term
 
+Event = dict[str, Any]  # docs/events.md lists the fields.
+
 EXPECTED = [
-    ("Orders", "orders@orders", "elixir"),
+    ("Elixir.Orders", "orders@orders", "elixir"),
     ("stock", "stock@stock", "erlang"),
     ("pricing", "pricing@pricing", "python"),
     ("loyalty", "loyalty@loyalty", "python"),
@@ -30,7 +35,8 @@ EXPECTED = [
 NODES = [node for _, node, _ in EXPECTED]
 REPORTS = {"orders-monitor": Path("/reports/orders.jsonl"), "stock-monitor": Path("/reports/stock.jsonl")}
 CUSTOMERS = [b"ada", b"grace", b"joe", b"robert", b"mike"]
-PATIENCE_SECONDS = 30.0
+PATIENCE_SECONDS = 30.0  # An order or a report takes under a second, unless the machine is overloaded.
+FINDINGS = ("deadlock", "suspected", "stalled", "uninspected", "warning")
 
 
 class Monitors:
@@ -50,13 +56,27 @@ class Monitors:
 
     @staticmethod
     def _read(path: Path) -> list[Event]:
-        return read_events(path)[0] if path.exists() else []
+        return events_in(path.read_text()) if path.exists() else []
+
+
+def events_in(text: str) -> list[Event]:
+    """The findings among the JSON lines of `text`. A last line that is still being written is left out."""
+    events = map(json.loads, text.split("\n")[:-1])
+    return [event for event in events if event["event"] in FINDINGS]
+
+
+def check(output_format: str) -> str:
+    """What `ddbridge check` prints about the shop."""
+    done = subprocess.run(["ddbridge", "check", *NODES, "--format", output_format], capture_output=True, text=True)
+    if done.returncode not in (0, 1):
+        raise BridgeError(f"ddbridge check gave no verdict: {done.stderr.strip() or done.stdout.strip()}")
+    return done.stdout
 
 
 def is_expected(event: Event) -> bool:
-    if not isinstance(event, Deadlock):
+    if event["event"] != "deadlock":
         return False
-    cycle = [(member.label, member.node, member.language) for member in event.cycle]
+    cycle = [(member["name"], member["node"], member["language"]) for member in event["cycle"]]
     return any(cycle[n:] + cycle[:n] == EXPECTED for n in range(len(cycle)))
 
 
@@ -65,10 +85,10 @@ def faults(seen: dict[str, list[Event]], *, deadlock: bool) -> list[str]:
     found = []
     for observer, events in seen.items():
         wrong = [event for event in events if not (deadlock and is_expected(event))]
-        found += [f"{observer} reported what was not expected:\n{plain_text(event)}" for event in wrong]
+        found += [f"{observer} reported what was not expected:\n{json.dumps(event)}" for event in wrong]
         if deadlock and (count := len(events) - len(wrong)) != 1:
             found.append(f"{observer} reported the expected cycle {count} times")
-    if len({event.id for events in seen.values() for event in events if isinstance(event, Deadlock)}) > 1:
+    if len({event["id"] for events in seen.values() for event in events if event["event"] == "deadlock"}) > 1:
         found.append("the reports do not have the same id")
     return found
 
@@ -106,12 +126,12 @@ async def drive(*, deadlock: bool) -> int:
             await monitors.wait_for_all()
             purchase.cancel()
             await asyncio.gather(purchase, return_exceptions=True)
-    # Taken before `check` joins in, which sees every node and would tell the monitors what they had missed.
+    # The reports are read before `check` runs, since it sees every node and would tell the monitors what they missed.
     unaided = monitors.reports()
-    for event in next(iter(unaided.values())):
-        print(plain_text(event))
-    standing = await check(NODES)
-    seen = {**monitors.reports(), "ddbridge check": [*standing.events]}
+    if deadlock:
+        print(check("text"))
+    standing = events_in(check("json"))
+    seen = {**monitors.reports(), "ddbridge check": standing}
     if problems := dict.fromkeys([*faults(unaided, deadlock=deadlock), *faults(seen, deadlock=deadlock)]):
         print(*(f"FAILED: {problem}" for problem in problems), sep="\n")
         return 1
@@ -131,7 +151,15 @@ def main(healthy: bool, run_options: tuple[str, ...]) -> None:
         os.execvp("ddbridge", ["ddbridge", "run", file, *(f"--node={node}" for node in NODES), *run_options])
     if run_options:
         raise click.UsageError(f"{run_options[0]} needs a scenario file; set DDBRIDGE_SCENARIO")
-    running.run(drive(deadlock=not healthy))
+    # As process 1 of its container, this program would ignore SIGTERM unless it had a handler.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        sys.exit(asyncio.run(drive(deadlock=not healthy)))
+    except (BridgeError, OSError, KeyboardInterrupt) as error:
+        print(f"drive.py: {str(error) or 'interrupted'}", file=sys.stderr)
+    except Exception:  # Python's own status would be 1, which here means a wrong report.
+        traceback.print_exc()
+    sys.exit(2)
 
 
 if __name__ == "__main__":

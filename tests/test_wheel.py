@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from bridge.beam import bytecode
 from tests.support.commands import cycle_names, ddbridge, events_of
 
 ROOT = Path(__file__).parents[1]
@@ -28,6 +29,12 @@ def installed(tmp_path_factory):
 def test_it_is_the_wheel_that_runs(installed, tmp_path):
     where = [sys.executable, "-c", "from bridge.beam.bytecode import APPLICATION; print(APPLICATION)"]
     assert subprocess.check_output(where, env=installed, cwd=tmp_path, text=True).startswith(installed["PYTHONPATH"])
+
+
+def test_it_records_the_releases_that_it_serves_and_holds_no_tests(installed):
+    application = Path(installed["PYTHONPATH"], "bridge/beam/erlang")
+    assert {path.name for path in application.iterdir()} == {"ebin", *bytecode.SOURCE_FOLDERS}
+    assert bytecode.Bytecode.read(application / "ebin").releases == bytecode.from_this_host().releases
 
 
 def test_the_demo_and_a_scenario(installed, tmp_path):

@@ -15,6 +15,7 @@ from bridge.model.errors import BridgeError
 from bridge.report.wording import printable
 
 FAILED = 2
+_LONGEST_LINE = 2000  # A message may quote a term of any size from a node.
 
 
 @contextlib.contextmanager
@@ -26,7 +27,7 @@ def failing_plainly() -> Iterator[None]:
         _fail(str(error))
     except KeyboardInterrupt:
         _fail("interrupted")
-    except BrokenPipeError:
+    except BrokenPipeError:  # Python flushes standard output at exit, which would fail again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(FAILED)
     except OSError as error:
@@ -39,20 +40,29 @@ def failing_plainly() -> Iterator[None]:
 def run(work: Coroutine[Any, Any, int], *, stopped: int | None = None) -> NoReturn:
     """Exits with the status that `work` returns. SIGINT and SIGTERM cancel it, and give the status `stopped`."""
 
+    interrupted = False
+
     async def until_stopped() -> int:
+        nonlocal interrupted
         task = asyncio.ensure_future(work)
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, task.cancel)
         try:
             return await task
         except asyncio.CancelledError:
+            interrupted = True
             if stopped is None:
                 raise BridgeError("interrupted") from None
             return stopped
 
     logging.basicConfig(format="ddbridge: %(message)s", level=logging.WARNING, handlers=[_StandardError()])
-    with failing_plainly(), asyncio.Runner(loop_factory=_fastest_loop()) as runner:
-        status = runner.run(until_stopped())
+    with failing_plainly():
+        try:
+            with asyncio.Runner(loop_factory=_fastest_loop()) as runner:
+                status = runner.run(until_stopped())
+        finally:
+            if interrupted:  # With Python's own handler, a second Ctrl-C on the way out would print a traceback.
+                signal.signal(signal.SIGINT, signal.SIG_DFL)
     sys.exit(status)
 
 
@@ -60,7 +70,7 @@ class _StandardError(logging.Handler):
     """Looks standard error up for each record, since a live status line replaces it."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(*(printable(line, 2000) for line in self.format(record).split("\n")), sep="\n", file=sys.stderr)
+        print(*(printable(line, _LONGEST_LINE) for line in self.format(record).split("\n")), sep="\n", file=sys.stderr)
 
 
 def _fastest_loop() -> Callable[[], asyncio.AbstractEventLoop] | None:
@@ -72,5 +82,5 @@ def _fastest_loop() -> Callable[[], asyncio.AbstractEventLoop] | None:
 
 
 def _fail(message: str) -> NoReturn:
-    print(f"ddbridge: {printable(message, 2000)}", file=sys.stderr)
+    print(f"ddbridge: {printable(message, _LONGEST_LINE)}", file=sys.stderr)
     sys.exit(FAILED)

@@ -33,7 +33,7 @@ AGENT = Atom("ddbridge_guest")
 SCENARIO = (Atom("ddbridge"), Atom("ddbridge_scenario"), Atom("ddbridge_scenario_service"))
 _AGENT_FOLDERS = ("agent", "proxy")
 _RECORD = "releases.json"
-# A compiler can emit bytecode for this many releases before its own: OTP 28 has the option r25, and OTP 29 has r26.
+# A compiler emits bytecode for at most this many releases before its own: OTP 29 has the option r26, but not r25.
 _RELEASES_BACK = 3
 
 
@@ -83,17 +83,7 @@ def build() -> Bytecode:
     compiler = int(compiler_version().partition(".")[0])
     if compiler < OLDEST_OTP:
         raise ConfigError(f"erlc is of OTP {compiler}; ddbridge needs OTP {OLDEST_OTP} or later")
-    target = max(OLDEST_OTP, compiler - _RELEASES_BACK)
-    # OTP 25 refuses a module that was compiled with `maybe` enabled, as it is by default from OTP 27 on.
-    options = ("+deterministic", f"+r{target}", "+{feature,maybe_expr,disable}")
-    bundler = APPLICATION / "tools/ddbridge_bundle.erl"
-    bundling = (*(f"-I{APPLICATION / folder}" for folder in _AGENT_FOLDERS), f"+{{parse_transform,{bundler.stem}}}")
-    with tempfile.TemporaryDirectory() as folder:
-        out, plain = Path(folder), [bundler, *(sources_of(name)[0] for name in SCENARIO)]
-        compile_sources(plain, out, erlc_options=options, user_options=False)
-        main = APPLICATION / f"agent/{AGENT}.erl"
-        compile_sources([main], out, erlc_options=(*options, *bundling), user_options=False)
-        modules = _read_modules(out)
+    target, modules = _compile_for_oldest_release(compiler)
     oldest = max(target, *map(instructions.oldest_release, modules.values()))
     # With a dropped instruction, only the compiler's own release is certain to load the code.
     has_dropped = any(map(instructions.dropped_instructions, modules.values()))
@@ -116,6 +106,30 @@ def from_this_host() -> Bytecode | None:
         cache.mkdir(mode=0o700, parents=True, exist_ok=True)
         built.save(cache)
     return built
+
+
+def _compile_for_oldest_release(compiler: int) -> tuple[int, Modules]:
+    """Returns the oldest release that the compiler accepts as a target, and the modules for it."""
+    for target in range(max(OLDEST_OTP, compiler - _RELEASES_BACK), compiler):
+        try:
+            return target, _compile(target)
+        except ConfigError as error:
+            if f"r{target} option is no longer supported" not in str(error):
+                raise
+    return compiler, _compile(compiler)
+
+
+def _compile(target: int) -> Modules:
+    # OTP 25 refuses a module that was compiled with `maybe` enabled, as it is by default from OTP 27 on.
+    options = ("+deterministic", f"+r{target}", "+{feature,maybe_expr,disable}")
+    bundler = APPLICATION / "tools/ddbridge_bundle.erl"
+    bundling = (*(f"-I{APPLICATION / folder}" for folder in _AGENT_FOLDERS), f"+{{parse_transform,{bundler.stem}}}")
+    with tempfile.TemporaryDirectory() as folder:
+        out, plain = Path(folder), [bundler, *(sources_of(name)[0] for name in SCENARIO)]
+        compile_sources(plain, out, erlc_options=options, user_options=False)
+        main = APPLICATION / f"agent/{AGENT}.erl"
+        compile_sources([main], out, erlc_options=(*options, *bundling), user_options=False)
+        return _read_modules(out)
 
 
 def _cache_folder() -> Path:

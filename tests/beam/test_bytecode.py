@@ -38,6 +38,12 @@ def test_our_bytecode_serves_every_release_that_this_compiler_can(monkeypatch):
     assert (built.oldest, built.newest) == (26 if COMPILER == 29 else 25, 29)
 
 
+def test_a_target_that_the_compiler_refuses_is_passed_over(monkeypatch):
+    monkeypatch.setattr(bytecode, "OLDEST_OTP", 21)
+    monkeypatch.setattr(bytecode, "_RELEASES_BACK", 10)
+    assert 21 < bytecode._compile_for_oldest_release(COMPILER)[0] <= COMPILER
+
+
 def test_a_binary_tail_narrows_what_an_older_compiler_serves(sources):
     (sources / "agent/ddbridge_guest.erl").write_text(
         '-module(ddbridge_guest). -export([f/1]). f(<<"a", _/binary>>) -> ok.'

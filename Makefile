@@ -44,7 +44,8 @@ lint: .venv/.lint $(PLT) build/ebin
 	$(BIN)/lint-imports --no-cache
 	dialyzer --plt $(PLT) -Wunmatched_returns -Werror_handling build/ebin
 
-lint-circles: build/ebin
+lint-circles: .venv/.lint build/ebin
+	$(BIN)/python .ci/import_circles.py
 	@$(NEED) tools.app:erlang-tools
 	escript .ci/circles.escript build/ebin
 

@@ -79,7 +79,7 @@ def sources_of(name: str) -> list[Path]:
 
 
 def build() -> Bytecode:
-    """Compiles every module that we load, the agent as one. Raises `ConfigError` if there is no compiler or it fails."""
+    """Compiles every module that we load, the agent as one. Raises `ConfigError` if erlc is missing or fails."""
     compiler = int(compiler_version().partition(".")[0])
     if compiler < OLDEST_OTP:
         raise ConfigError(f"erlc is of OTP {compiler}; ddbridge needs OTP {OLDEST_OTP} or later")

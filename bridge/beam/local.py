@@ -19,7 +19,8 @@ from bridge.dist.settings import Network
 from bridge.model.errors import BridgeError
 
 LOOPBACK = "127.0.0.1"
-_START_SECONDS = 60.0
+_START_SECONDS = 60.0  # A node starts within a second, but a loaded machine can take far longer.
+_KEPT_LINES = 200  # This is enough for a crash report, and bounds a node that logs without end.
 # The node halts when its standard input closes, so it cannot outlive us, even after kill -9.
 _BOOT = """
 _ = code:which(elixir) =/= non_existing andalso application:ensure_all_started(elixir),
@@ -34,7 +35,7 @@ class LocalBeam:
     def __init__(self, name: str, process: asyncio.subprocess.Process) -> None:
         self.name = name
         self.process = process
-        self.output: deque[str] = deque(maxlen=200)
+        self.output: deque[str] = deque(maxlen=_KEPT_LINES)
         self._ready = asyncio.Event()
         self._reader = asyncio.create_task(self._read())
 
@@ -57,7 +58,7 @@ class LocalBeam:
         while self.process.stdout:
             try:
                 line = await self.process.stdout.readline()
-            except ValueError:  # A very long line.
+            except ValueError:  # The line is longer than the stream's buffer, and is dropped.
                 continue
             if not line:
                 break
@@ -69,7 +70,10 @@ class LocalBeam:
 
 
 class Sandbox:
-    """Use it with `async with`. Give its `cookie` and `network` to the Python nodes that join."""
+    """Starts BEAM nodes inside `async with`, and kills them at its end.
+
+    Give its `cookie` and `network` to the Python nodes that join.
+    """
 
     def __init__(self) -> None:
         self.cookie = secrets.token_hex(16)
@@ -118,7 +122,7 @@ class Sandbox:
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             stderr=asyncio.subprocess.STDOUT,
-            start_new_session=True,  # Ctrl-C is ours to handle.
+            start_new_session=True,  # Ctrl-C must reach us alone, so that we end the node in order.
         )
         beam = LocalBeam(name, process)
         self._beams.append(beam)

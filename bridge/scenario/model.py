@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 
 from bridge.term import Atom, Term
 
-# This is nine times the paper's largest system, and well below the 262,144 processes that a BEAM node allows by default.
+# This is nine times the paper's largest system, and well below a BEAM node's default limit of 262,144 processes.
 MAX_SERVICES = 100_000
 MAX_SESSIONS = 100_000  # Each session is a process too.
 MAX_WORKERS = 1_000  # A router searches its workers at each call.
@@ -49,7 +49,7 @@ Action: TypeAlias = Call | Sleep | Spawn
 
 
 class Pin(NamedTuple):
-    """Where a file places a service: `python`, `beam` or a node. `origin` gives the file, line and column that say so."""
+    """Where a file places a service: `python`, `beam` or a node. `origin` gives the line and column that say so."""
 
     where: str
     origin: Callable[[], str]

@@ -7,10 +7,23 @@ from bridge.beam.checking import CheckResult, check
 from bridge.beam.watcher import Watcher
 from bridge.dist.process import Mailbox
 from bridge.dist.settings import Limits, Network, Tls
+from bridge.hosting.blocking import Client
 from bridge.hosting.node import Node
 from bridge.hosting.server import NO_REPLY, Caller, GenServer
 from bridge.model.errors import BridgeError, CallError, CallTimeout, ConfigError, ConnectError, Exit, RemoteError
-from bridge.model.events import Deadlock, Event, Member, Resolved, Suspected
+from bridge.model.events import (
+    Caution,
+    Checked,
+    Deadlock,
+    DumpRead,
+    Event,
+    Member,
+    Note,
+    Resolved,
+    Stalled,
+    Suspected,
+    Uninspected,
+)
 from bridge.term import Atom, Pid, Reference
 
 __all__ = [
@@ -20,10 +33,14 @@ __all__ = [
     "CallError",
     "CallTimeout",
     "Caller",
+    "Caution",
     "CheckResult",
+    "Checked",
+    "Client",
     "ConfigError",
     "ConnectError",
     "Deadlock",
+    "DumpRead",
     "Event",
     "Exit",
     "GenServer",
@@ -32,12 +49,15 @@ __all__ = [
     "Member",
     "Network",
     "Node",
+    "Note",
     "Pid",
     "Reference",
     "RemoteError",
     "Resolved",
+    "Stalled",
     "Suspected",
     "Tls",
+    "Uninspected",
     "Watcher",
     "check",
 ]

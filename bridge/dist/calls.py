@@ -10,19 +10,22 @@ from typing import ClassVar
 
 from bridge.dist import frames
 from bridge.dist.connection import Connection
-from bridge.dist.process import NOCONNECTION, Address, Handler, Monitor, Process, locate
-from bridge.dist.router import Router
+from bridge.dist.process import NOCONNECTION, Address, Handler, Monitor, Process, ProcessTable, locate
 from bridge.model.errors import CallError, CallTimeout, RemoteError
-from bridge.term import Atom, ImproperList, Pid, Reference, Term
-from bridge.term.encoder import encode_after, identity
+from bridge.term import Atom, ImproperList, Pid, Reference, Term, TermError
+from bridge.term.encoder import identity
+from bridge.term.outline import outline
 
 GEN_CALL, GEN_CAST, SYSTEM, TIMEOUT = Atom("$gen_call"), Atom("$gen_cast"), Atom("system"), Atom("timeout")
-DEFAULT_TIMEOUT = 5.0
+DEFAULT_TIMEOUT = 5.0  # This is the default of `gen_server:call/2`.
 _ONLY_ALIAS = [Atom("alias")]
 
 
 class Pending:
-    """A wait of a Python process for another process, which it monitors. Await `outcome()` once."""
+    """A wait of a Python process for another process, which it monitors. Await `outcome()` once.
+
+    `ref` is the reference of the monitor. `key` is the reference by which the other side knows the request.
+    """
 
     __slots__ = ("_connection", "_timer", "began", "future", "key", "node", "owner", "ref", "timeout")
     kind: ClassVar[str]
@@ -30,22 +33,27 @@ class Pending:
     def __init__(self, owner: Process, node: Atom, timeout: float | None) -> None:
         self.owner, self.node, self.timeout = owner, node, None if timeout == math.inf else timeout
         self.key = self.ref = owner.router.make_ref(for_call=True)
-        self.future: asyncio.Future[Term] = owner.router.mesh.turn.loop.create_future()
+        self.future: asyncio.Future[Term] = owner.router.mesh.batch.loop.create_future()
         self.began = time.monotonic()
         self._timer: asyncio.TimerHandle | None = None
         self._connection: Connection | None = None
 
     @property
     def target(self) -> Pid | Atom | None:
-        """Whom it still waits for."""
+        """The process that it still waits for, if that is known."""
         monitor = self.owner.monitors.get(self.ref)
         return monitor.target if monitor and not self.future.done() else None
+
+    @property
+    def request(self) -> str | None:
+        """The outline of what was asked, with no data."""
+        return None
 
     async def outcome(self) -> Term:
         router = self.owner.router
         try:
             if self.timeout is not None:
-                self._timer = router.mesh.turn.loop.call_later(self.timeout, self.fail, TIMEOUT)
+                self._timer = router.mesh.batch.loop.call_later(self.timeout, self.fail, TIMEOUT)
             return await self.future
         finally:
             router.replies.pop(self.ref, None)
@@ -69,7 +77,7 @@ class Pending:
 
 
 class Request(Pending):
-    """`gen_server:call/3`. `known_as` is the address to name in an error, if it is another."""
+    """A `gen_server:call/3`. If `address` was looked up, `known_as` is the name to show in an error."""
 
     __slots__ = ("_address", "_request")
     kind = "call"
@@ -86,17 +94,23 @@ class Request(Pending):
         owner.watch(node, target, self.ref, self.fail)
         try:
             self._connection = owner.post_at(node, target, (GEN_CALL, (owner.pid, self.ref), request))
-        except BaseException:
+        except BaseException as error:
             owner.demonitor(self.ref)
+            if isinstance(error, TermError):
+                owner.check_sendable(request)  # Its error gives the place of the bad value.
             raise
         router.replies[self.ref] = self.succeed
+
+    @property
+    def request(self) -> str:
+        return outline(self._request)
 
     def error(self, why: Term) -> Exception:
         return call_error(why, self._address, self._request, self.timeout)
 
 
 class Rpc(Pending):
-    """`erpc:call/5`. After a timeout the function keeps running on its node."""
+    """An `erpc:call/5`. After a timeout the function keeps running on its node."""
 
     __slots__ = ("_mfa",)
     kind = "rpc"
@@ -105,15 +119,24 @@ class Rpc(Pending):
         super().__init__(owner, node, timeout)
         router = owner.router
         self.key = router.make_ref()
-        self._mfa = [Atom(mfa[0]), Atom(mfa[1]), list(mfa[2])]
+        self._mfa = (Atom(mfa[0]), Atom(mfa[1]), list(mfa[2]))
         leader = router.find("net_kernel") or owner
         entry = (Atom("erpc"), Atom("execute_call"), 4)
         control = (frames.SPAWN_REQUEST, self.ref, owner.pid, leader.pid, entry, [Atom("monitor")])
-        connection = self._connection = router.emit(node, control, [self.key, *self._mfa])
+        try:
+            connection = self._connection = router.emit(node, control, [self.key, *self._mfa], dialect=owner.dialect)
+        except TermError:
+            owner.check_sendable(self._mfa[2])  # Its error gives the place of the bad argument.
+            raise
         owner.monitors[self.ref] = router.monitors[self.ref] = Monitor(owner, connection, None, self._ended)
 
+    @property
+    def request(self) -> str:
+        module, function, arguments = self._mfa
+        return f"{outline(module)}:{outline(function)}/{len(arguments)}"
+
     def error(self, why: Term) -> Exception:
-        return _failure(why, "erpc", "call", [self.node, *self._mfa])
+        return rpc_error(why, self.node, self._mfa)
 
     def _ended(self, reason: Term) -> None:
         match reason:
@@ -126,7 +149,7 @@ class Rpc(Pending):
 
 
 class Stop(Pending):
-    """`gen_server:stop/3`."""
+    """A `gen_server:stop/3`."""
 
     __slots__ = ("_arguments",)
     kind = "stop"
@@ -135,10 +158,15 @@ class Stop(Pending):
         node, target = locate(address, owner.router.name)
         super().__init__(owner, node, timeout)
         self._arguments = [target if isinstance(target, Pid) else (target, node), reason]
-        expected = identity(reason)  # It comes back as Erlang has it: text as bytes, for one.
-        owner.watch(
-            node, target, self.ref, lambda why: self.succeed(None) if identity(why) == expected else self.fail(why)
-        )
+        expected = identity(reason, owner.dialect)  # The reason comes back in Erlang's form, such as text as bytes.
+
+        def ended(why: Term) -> None:
+            if identity(why, owner.dialect) == expected:
+                self.succeed(None)
+            else:
+                self.fail(why)
+
+        owner.watch(node, target, self.ref, ended)
         self._connection = owner.post_at(node, target, (SYSTEM, (owner.pid, self.ref), (Atom("terminate"), reason)))
 
     def error(self, why: Term) -> Exception:
@@ -157,30 +185,21 @@ def call_error(why: Term, address: Term, request: Term, timeout: float | None) -
     return _failure(why, "gen_server", "call", arguments)
 
 
+def rpc_error(why: Term, node: Atom, mfa: tuple[str, str, Sequence[Term]]) -> CallError:
+    return _failure(why, "erpc", "call", [node, Atom(mfa[0]), Atom(mfa[1]), list(mfa[2])])
+
+
 async def call(owner: Process, address: Address, request: Term, timeout: float | None = DEFAULT_TIMEOUT) -> Term:
     return await Request(owner, address, request, timeout).outcome()
 
 
-def reference_in(tag: Term) -> Reference | None:
-    """The reference that identifies a call, from any form of its tag."""
-    while True:
-        if type(tag) is ImproperList:
-            tag = tag.tail if tag.items[0] == "alias" else tag.items[0]
-        elif type(tag) in (tuple, list) and tag:
-            tag = tag[0]
-        else:
-            return tag if type(tag) is Reference else None
-
-
 def reply(sender: Process, to: Pid, tag: Term, value: Term) -> None:
     """Answers a call as `gen:reply/2` does: to the alias in its tag, if there is one."""
-    if type(tag) is ImproperList and type(tag.tail) is Reference and tag.items == _ONLY_ALIAS:
-        # Every call from Erlang has this form, so its frame is put together from bytes.
-        wire = tag.tail.wire
-        if wire.startswith(to.wire[1:-12], 3):
-            head = b"p\x83h\x03a\x21%b%b\x83h\x02l\0\0\0\x01w\x05alias%b" % (sender.pid.wire, wire, wire)
-            body = encode_after(head, value)
-            sender.router.mesh.to(to.node).write(frames.length.pack(len(body)) + body)
+    if type(tag) is ImproperList and type(tag.tail) is Reference and tag.items == _ONLY_ALIAS:  # noqa: SIM102
+        # Every call from Erlang has this tag. The bytes show that the alias is of the caller's node.
+        if tag.tail.wire.startswith(to.wire[1:-12], 3):
+            frame = frames.alias_reply(sender.pid, tag.tail, value, sender.dialect)
+            sender.router.mesh.to(to.node).write(frame)
             return
     match tag:
         case (
@@ -196,7 +215,7 @@ def reply(sender: Process, to: Pid, tag: Term, value: Term) -> None:
 class Kernel(Handler):
     """The process `net_kernel`. It answers pings, and is the group leader of what we run on BEAM nodes."""
 
-    def __init__(self, router: Router) -> None:
+    def __init__(self, router: ProcessTable) -> None:
         super().__init__(router, self._answer, "net_kernel")
 
     def _answer(self, message: Term) -> None:

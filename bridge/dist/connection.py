@@ -7,47 +7,47 @@ import logging
 import sys
 from collections.abc import Callable
 
+from bridge.dist.batch import Batch
 from bridge.dist.flags import SPAWN
 from bridge.dist.frames import TICK, length, unusable
 from bridge.dist.handshake import Identity
 from bridge.dist.settings import Limits
-from bridge.dist.turn import Turn
 from bridge.dist.wire import Wire
 from bridge.model.errors import BridgeError, ConnectError, ProtocolError
-from bridge.term import Atom, TermError
-from bridge.term.types import atom_wire
+from bridge.term import Atom, Pid, TermError
 
 log = logging.getLogger("bridge.dist")
 
-_HIGH_WATER = 1 << 20  # OTP's own busy limit.
-_HOLD_SECONDS = 0.01
-_TICKS = 4  # OTP's net_tickintensity.
+_HIGH_WATER = 1 << 20  # Senders wait while more than this is unsent, as with OTP's busy limit.
+_HOLD_SECONDS = 0.01  # While we are not reading, we look this often whether we can go on.
+_TICKS = 4  # We tick this many times within the tick time, as OTP's `net_tickintensity` has it.
+_TICK_ANSWER_SECONDS = 0.1  # We answer at most one tick in this time, or two of our nodes would tick without end.
 _size = length.unpack_from
 
 
 class Connection:
-    """Frames can be written at once; they wait here until the socket is there.
+    """The connection to one peer. Frames can be written at once; they wait here until the socket is open.
 
-    The connection of a node to itself has no socket. Local signals so take the path of remote
-    ones, and a message means the same on one node as on several.
+    A node also has a connection to itself, with no socket. Local signals therefore take the same path as
+    remote ones, and a message means the same on one node as on several.
     """
 
     def __init__(
         self,
         peer: Atom,
-        turn: Turn,
+        batch: Batch,
         limits: Limits,
         on_frame: Callable[[Connection, bytes], None],
         on_close: Callable[[Connection], None],
     ) -> None:
         self.peer = peer
-        self.pid_size = 13 + len(atom_wire(peer))
+        self.pid_size = len(Pid(peer, 0, 0, 0).wire)
         self.flags = 0
         self.max_values = sys.maxsize
         self.wire: Wire | None = None
         self.is_open = False
         self.error: BridgeError | None = None
-        self._turn = turn
+        self._batch = batch
         self._limits = limits
         self._on_frame = on_frame
         self._on_close = on_close
@@ -70,10 +70,10 @@ class Connection:
             self._transport = wire.transport
             self._transport.set_write_buffer_limits(_HIGH_WATER)
             self._parts = [wire.hand_over(self)]
-            self._turn.loop.call_soon(self.feed, b"")
-            self._ticker = self._turn.loop.call_later(self._limits.tick_seconds / _TICKS, self._tick)
+            self._batch.loop.call_soon(self.feed, b"")
+            self._ticker = self._batch.loop.call_later(self._limits.tick_seconds / _TICKS, self._tick)
         self.set_writable(True)
-        self._turn.later(self._flush)
+        self._batch.later(self._flush)
 
     @property
     def is_foreign(self) -> bool:
@@ -109,7 +109,7 @@ class Connection:
         if self.error:
             return
         if not self._out:
-            self._turn.later(self._flush)
+            self._batch.later(self._flush)
         self._out.append(frame)
         self._out_size += len(frame)
 
@@ -150,6 +150,7 @@ class Connection:
     # Reading
 
     def feed(self, data: bytes) -> None:
+        """Passes on each frame that `data` completes, and keeps the rest for the next read."""
         self._quiet_ticks = 0
         if self._parts:
             self._parts.append(data)
@@ -157,8 +158,8 @@ class Connection:
             if self._missing > 0:
                 return
             data, self._parts = b"".join(self._parts), []
-        turn, on_frame, limit = self._turn, self._on_frame, self._limits.frame
-        turn.will_finish = True
+        batch, on_frame, limit = self._batch, self._on_frame, self._limits.frame
+        batch.will_finish = True
         at, total, end = 0, len(data), 0
         try:
             while at + 4 <= total and self.is_open:
@@ -170,21 +171,22 @@ class Connection:
                     break
                 if size:
                     on_frame(self, data[at + 4 : end])
-                elif self._answer_tick:  # Its tick time may be shorter than ours.
+                elif self._answer_tick:  # The peer's tick time may be shorter than ours.
                     self._answer_tick = False
-                    self._turn.loop.call_later(0.1, setattr, self, "_answer_tick", True)
+                    self._batch.loop.call_later(_TICK_ANSWER_SECONDS, setattr, self, "_answer_tick", True)
                     self.write(TICK)
                 at = end
             if at < total and self.is_open:
                 self._parts, self._missing = [data[at:]], end - total
         except ProtocolError as error:
             self.refuse(str(error))
-        except TermError as error:  # It was read, but cannot be written into the answer.
+        except TermError as error:  # A term was read, but cannot be written into the answer.
             self.refuse(str(unusable(error)))
         finally:
-            turn.finish()
+            batch.finish()
 
     def refuse(self, reason: str) -> None:
+        """Closes the connection because of something that the peer did, and logs why."""
         self._parts = []  # Logging needs memory, which may be what has run out.
         log.warning("closing the connection to %s: %s", self.peer, reason)
         self.close(reason)
@@ -195,7 +197,7 @@ class Connection:
         def look_again(transport: asyncio.Transport) -> None:
             if self.is_open and congested():
                 self._quiet_ticks = 0
-                self._turn.loop.call_later(_HOLD_SECONDS, look_again, transport)
+                self._batch.loop.call_later(_HOLD_SECONDS, look_again, transport)
             elif self.is_open:
                 self._held = False
                 transport.resume_reading()
@@ -211,4 +213,4 @@ class Connection:
             self.close(f"it has been silent for {self._limits.tick_seconds:g} s")
         else:
             self.write(TICK)
-            self._ticker = self._turn.loop.call_later(self._limits.tick_seconds / _TICKS, self._tick)
+            self._ticker = self._batch.loop.call_later(self._limits.tick_seconds / _TICKS, self._tick)

@@ -11,9 +11,12 @@ import socket
 import struct
 
 from bridge.dist.settings import split_name
-from bridge.model.errors import ConfigError, ConnectError, ProtocolError
+from bridge.model.errors import ConnectError, InUse, ProtocolError
 
-REGISTER, LOOK_UP, NAMES = b"x", b"z", b"n"
+REGISTER, LOOK_UP, NAMES = b"x", b"z", b"n"  # These are the requests ALIVE2_REQ, PORT_PLEASE2_REQ and NAMES_REQ.
+REGISTERED, FOUND = b"v", b"w"  # These open the answers ALIVE2_X_RESP and PORT2_RESP. A byte of 0 follows for success.
+_OLD_REGISTERED = b"y"
+_HIDDEN_NODE, _TCP, _VERSION = 72, 0, 6
 LOOPBACKS = ("127.0.0.1", "::1")
 _MAX_REPLY = 1 << 16  # It holds the list of some 2,000 nodes.
 _LISTED = re.compile(r"name (\S+) at port ([0-9]{1,5})")
@@ -21,14 +24,14 @@ _LISTED = re.compile(r"name (\S+) at port ([0-9]{1,5})")
 
 def registration(alive: str, port: int) -> bytes:
     name = alive.encode()
-    return REGISTER + struct.pack(">HBBHHH", port, 72, 0, 6, 6, len(name)) + name + b"\0\0"
+    return REGISTER + struct.pack(">HBBHHH", port, _HIDDEN_NODE, _TCP, _VERSION, _VERSION, len(name)) + name + b"\0\0"
 
 
 def parse_port(reply: bytes) -> int | None:
     """The port in the answer to a look-up, or None if the name is not registered."""
-    if len(reply) >= 2 and reply[0] == 119 and reply[1] != 0:
+    if len(reply) >= 2 and reply[:1] == FOUND and reply[1] != 0:
         return None
-    if len(reply) < 4 or reply[0] != 119:
+    if len(reply) < 4 or reply[:1] != FOUND:
         raise ProtocolError("the answer is not EPMD's")
     return int.from_bytes(reply[2:4])
 
@@ -41,7 +44,7 @@ def parse_names(reply: bytes) -> dict[str, int]:
 
 def parse_registered(reply: bytes) -> bool:
     """Whether a registration was accepted, from the first two bytes of its answer."""
-    if len(reply) < 2 or reply[0] not in (118, 121):
+    if len(reply) < 2 or reply[:1] not in (REGISTERED, _OLD_REGISTERED):
         raise ProtocolError("the answer is not EPMD's")
     return reply[1] == 0
 
@@ -98,7 +101,7 @@ async def register(
         except asyncio.IncompleteReadError:
             raise ConnectionResetError("it closed the connection") from None
         if not parse_registered(reply):
-            raise ConfigError(f"the node name {alive} is in use on this host; choose another")
+            raise InUse(f"the node name {alive} is in use on this host; choose another")
     except BaseException:
         writer.close()
         raise

@@ -13,10 +13,11 @@ from bridge.model.errors import BridgeError, ConfigError, ProtocolError
 
 log = logging.getLogger("bridge.dist")
 
-_REQUEST_SECONDS = 5.0
-_MAX_REQUEST = 1024
+_OK, _FAILED = b"\0", b"\1"
+_REQUEST_SECONDS = 5.0  # A request is one packet, so a client that takes longer is idle or gone.
+_MAX_REQUEST = 1024  # The longest request is a registration, with a name of up to 255 bytes.
 _MAX_CLIENTS = 512  # Anyone who can reach the port is a client; none has shown a cookie.
-_RETRY_SECONDS = 0.25
+_RETRY_SECONDS = 0.25  # Peers cannot find us while we are not registered, so we try again soon.
 
 
 class PortMapper:
@@ -52,7 +53,7 @@ class PortMapper:
                 request = await reader.readexactly(size) if size <= _MAX_REQUEST else b""
             kind, body = request[:1], request[1:]
             if kind == epmd.LOOK_UP:
-                writer.write(b"w\0" + self._nodes[body] if body in self._nodes else b"w\1")
+                writer.write(epmd.FOUND + (_OK + self._nodes[body] if body in self._nodes else _FAILED))
             elif kind == epmd.NAMES:
                 lines = (b"name %b at port %d\n" % (name, int.from_bytes(at[:2])) for name, at in self._nodes.items())
                 writer.write(self.port.to_bytes(4) + b"".join(lines))
@@ -65,13 +66,14 @@ class PortMapper:
             writer.close()
 
     async def _hold(self, entry: bytes, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        """Lists a node until it closes its connection."""
         name = entry[10 : 10 + int.from_bytes(entry[8:10])]
         if not name or name in self._nodes:
-            writer.write(b"v\1\0\0\0\0")
+            writer.write(epmd.REGISTERED + _FAILED + bytes(4))
             return
         self._nodes[name] = entry
         try:
-            writer.write(b"v\0" + new_creation().to_bytes(4))
+            writer.write(epmd.REGISTERED + _OK + new_creation().to_bytes(4))
             await reader.read(1)
         finally:
             del self._nodes[name]

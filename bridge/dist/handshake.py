@@ -18,6 +18,8 @@ from bridge.dist.settings import is_node_name, split_name
 from bridge.model.errors import ConnectError, ProtocolError
 from bridge.term import Atom
 
+_NAME_AT = struct.calcsize(">cQI")  # In the first packet, the name follows the tag, the flags and the creation.
+_MAX_HOST = 200  # It leaves room for the name that we make up, within the 255 characters of an atom.
 MAX_PACKET = 2048  # The longest lawful packet holds a name of 255 four-byte characters.
 
 
@@ -108,9 +110,12 @@ def _introduce(
 
 
 def accept(
-    me: Identity, cookie: str, challenge: int, status_for: Callable[[Atom], bytes], make_up: Callable[[], Identity]
+    me: Identity, cookie: str, challenge: int, status_for: Callable[[Atom], bytes], make_up: Callable[[str], Identity]
 ) -> Steps:
-    """Answers a peer that dialled. `status_for` says how its name stands with our other connections."""
+    """Answers a peer that dialled. `status_for` says how its name stands with our other connections.
+
+    A peer with a dynamic name gives only its host, and `make_up` returns a name for it on that host.
+    """
     packet = yield None
     kind, flags, creation = _unpack(">cQI", packet, 0)
     if kind != b"N":
@@ -118,11 +123,13 @@ def accept(
     if flags & REQUIRED != REQUIRED and not flags & MANDATORY_25_DIGEST:
         yield b"snot_allowed"
         raise ProtocolError("the peer lacks distribution features that OTP 25 requires")
+    our_flags = me.flags
     if flags & NAME_ME:
-        peer = replace(make_up(), flags=flags)
+        peer = replace(make_up(_read_host(packet, _NAME_AT)), flags=flags)
+        our_flags |= NAME_ME  # A BEAM node takes the name only if both sides have this flag.
         yield b"snamed:" + _counted(peer.name) + peer.creation.to_bytes(4)
     else:
-        peer = Identity(_read_name(packet, 13)[0], creation, flags)
+        peer = Identity(_read_name(packet, _NAME_AT)[0], creation, flags)
         status = status_for(peer.name)
         yield b"s" + status
         if status == b"not_allowed":
@@ -130,7 +137,7 @@ def accept(
         if status == b"nok" or (status == b"alive" and (yield None) != b"strue"):
             raise Crossed(f"{peer.name} is connected another way")
 
-    yield b"N" + struct.pack(">QII", me.flags, challenge, me.creation) + _counted(me.name)
+    yield b"N" + struct.pack(">QII", our_flags, challenge, me.creation) + _counted(me.name)
     packet = yield None
     kind, theirs = _unpack(">cI", packet, 0)
     if kind != b"r" or not hmac.compare_digest(packet[5:], digest(cookie, challenge)):
@@ -156,6 +163,13 @@ def _unpack(layout: str, packet: bytes, at: int) -> tuple[Any, ...]:
         return struct.unpack_from(layout, packet, at)
     except struct.error:
         raise ProtocolError("a handshake packet is cut short") from None
+
+
+def _read_host(packet: bytes, at: int) -> str:
+    host = packet[at + 2 :][: _unpack(">H", packet, at)[0]].decode(errors="replace")
+    if len(host) > _MAX_HOST or not is_node_name(f"name@{host}"):
+        raise ProtocolError("the peer asked for a name on a host that is no host name")
+    return host
 
 
 def _read_name(packet: bytes, at: int) -> tuple[Atom, int]:

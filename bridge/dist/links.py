@@ -6,7 +6,7 @@ from enum import Enum, auto
 from typing import TypeAlias
 
 LinkState: TypeAlias = int | None
-"""None: no link. ACTIVE: linked. Above that: the id of an unlink that awaits its acknowledgement."""
+"""It is None for no link, ACTIVE for a link, or else the id of an unlink that awaits its acknowledgement."""
 ACTIVE = 0
 
 

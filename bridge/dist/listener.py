@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Callable
 
 log = logging.getLogger("bridge.dist")
 
-_REST_SECONDS = 1.0
+_REST_SECONDS = 1.0  # Without file descriptors, we stop accepting for this long.
 
 
 class Listener:
@@ -25,7 +25,7 @@ class Listener:
         self._socket = sock
         self._most = most
         self._greet = greet
-        self._tasks: dict[asyncio.Task[None], socket.socket | None] = {}  # Each with its socket, until it starts.
+        self._tasks: dict[asyncio.Task[None], socket.socket | None] = {}  # A task's socket is ours until it starts.
         self._loop = asyncio.get_running_loop()
         self._socket.setblocking(False)
         self._watch()
@@ -53,7 +53,7 @@ class Listener:
             sock, _ = self._socket.accept()
         except (BlockingIOError, ConnectionError):
             return
-        except OSError as error:  # Out of file descriptors. The socket stays readable, and would spin the loop.
+        except OSError as error:  # We are out of file descriptors. The readable socket would spin the loop.
             log.warning("cannot accept a connection: %s", error.strerror)
             self._loop.remove_reader(self._socket.fileno())
             self._loop.call_later(_REST_SECONDS, self._watch)

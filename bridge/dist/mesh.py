@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import errno
 import itertools
 import logging
 import secrets
@@ -14,27 +15,31 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 from bridge.dist import epmd, handshake
+from bridge.dist.batch import Batch
 from bridge.dist.connection import Connection
 from bridge.dist.dialling import dial_error, ports_of
 from bridge.dist.epmd_server import Registration, new_creation
 from bridge.dist.handshake import Identity
 from bridge.dist.listener import Listener
 from bridge.dist.settings import Network, node_name, split_name
-from bridge.dist.turn import Turn
 from bridge.dist.wire import READ_SIZE, Wire
-from bridge.model.errors import BridgeError, ConfigError, ConnectError, ProtocolError
+from bridge.model.errors import BridgeError, ConfigError, ConnectError, InUse, ProtocolError
 from bridge.term import Atom
 
 log = logging.getLogger("bridge.dist")
 
-_LINGER_SECONDS = 2.0
-_NAME_IN_USE_SECONDS = 0.5
+LINGER_SECONDS = 2.0  # A closing node gives its last frames this long to get out.
+
+# These waits happen within one dial, so together they must stay below `Limits.setup_seconds`.
+_NAME_IN_USE_SECONDS = 0.5  # A peer gets this long to notice that our last connection has closed.
+_CROSSING_SHARE = 0.5  # A handshake that the peer began first gets this share of the time to finish.
+_CROSSING_POLL_SECONDS = 0.01
 
 
 class Mesh:
-    """`name` is a node name, or a bare host for a watcher, which only dials and has a single peer.
+    """`name` is a node name, or a bare host for a watcher or a client, which only dials and has a single peer.
 
-    A watcher takes `network.own_name` if that is set, and else the name that its peer gives it. If the
+    Such a node takes `network.own_name` if that is set, and else the name that its peer gives it. If the
     peer gives none, it makes one up. So `me` is final only once the connection is open.
     """
 
@@ -51,7 +56,7 @@ class Mesh:
             name = node_name(network.own_name)
         self.me = Identity(name, new_creation() if "@" in name else 0)
         self.network = network
-        self.turn = Turn()
+        self.batch = Batch()
         self.connections: dict[str, Connection] = {}
         self.on_open: list[Callable[[Connection], None]] = []
         self.port: int | None = None
@@ -62,8 +67,8 @@ class Mesh:
         self._client_tls = network.tls.context(server=False) if network.tls else None
         self._server_tls = network.tls.context(server=True) if network.tls else None
         self._tasks: set[asyncio.Task[None]] = set()
-        self._dialling: set[str] = set()
-        self._accepting: Counter[str] = Counter()
+        self._dialling: set[str] = set()  # We have sent our name to these peers.
+        self._accepting: Counter[str] = Counter()  # This counts the unfinished handshakes that claim each name.
         self._listener: Listener | None = None
         self._registration: Registration | None = None
         self._closed = False
@@ -75,7 +80,8 @@ class Mesh:
             sock = await self._bind(host)
         except (OSError, ValueError) as error:
             why = epmd.describe_os_error(error) if isinstance(error, OSError) else error
-            raise ConfigError(f"{self.me.name} cannot listen on {host} port {self.network.port}: {why}") from None
+            kind = InUse if isinstance(error, OSError) and error.errno == errno.EADDRINUSE else ConfigError
+            raise kind(f"{self.me.name} cannot listen on {host} port {self.network.port}: {why}") from None
         listener = self._listener = Listener(sock, self.network.limits.handshakes, self._accept)
         self.port = listener.port
         if self.network.epmd:
@@ -101,7 +107,7 @@ class Mesh:
         await asyncio.gather(*self._tasks, *greetings, return_exceptions=True)
         if self._registration:
             await self._registration.close()
-        await asyncio.gather(*(wire.linger(_LINGER_SECONDS) for wire in wires))
+        await asyncio.gather(*(wire.linger(LINGER_SECONDS) for wire in wires))
         await asyncio.sleep(0)  # Transports close their sockets on the next turn.
 
     def to(self, node: str) -> Connection:
@@ -110,7 +116,7 @@ class Mesh:
         if connection is None:
             connection = self._add(Atom(node))
             if self._closed:
-                self.turn.loop.call_soon(connection.fail, ConnectError(f"{self.me.name} has stopped"))
+                self.batch.loop.call_soon(connection.fail, ConnectError(f"{self.me.name} has stopped"))
             elif node == self.me.name:
                 connection.open()
             else:
@@ -118,6 +124,7 @@ class Mesh:
         return connection
 
     def peers(self) -> list[Connection]:
+        """The open connections to other nodes."""
         return [each for each in self.connections.values() if each.is_open and each.peer != self.me.name]
 
     def _add(self, node: Atom) -> Connection:
@@ -125,11 +132,11 @@ class Mesh:
             del self.connections[node]
             self._on_close(connection)
 
-        self.connections[node] = Connection(node, self.turn, self.network.limits, self._on_frame, closed)
+        self.connections[node] = Connection(node, self.batch, self.network.limits, self._on_frame, closed)
         return self.connections[node]
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
-        task = self.turn.loop.create_task(work)
+        task = self.batch.loop.create_task(work)
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
 
@@ -170,7 +177,7 @@ class Mesh:
                     await self._initiate(connection, port)
                 except handshake.Crossed as error:
                     crossed = error
-                    if self._dials_only:  # The peer may not have noticed yet that our last connection has closed.
+                    if self._dials_only:  # No peer dials a watcher, so there is no other attempt to wait for.
                         await asyncio.sleep(_NAME_IN_USE_SECONDS)
                         await self._initiate(connection, port)
                     else:
@@ -185,7 +192,7 @@ class Mesh:
             # A watcher that was given the name of a real node must not cut that node off.
             return not self._dials_only and not connection.is_open and not self._accepting[node]
 
-        _, wire = await self.turn.loop.create_connection(
+        _, wire = await self.batch.loop.create_connection(
             lambda: Wire(self._scratch),
             self.network.local_peers.get(node, host),
             port,
@@ -195,9 +202,9 @@ class Mesh:
         try:
             # Our name must go out in the same step as this check, or both sides' attempts could succeed.
             # The wait is bounded, since any stranger can claim to be that node.
-            patience = self.turn.loop.time() + self.network.limits.setup_seconds / 2
-            while self._accepting[node] and self.turn.loop.time() < patience:
-                await asyncio.sleep(0.01)
+            patience = self.batch.loop.time() + self.network.limits.setup_seconds * _CROSSING_SHARE
+            while self._accepting[node] and self.batch.loop.time() < patience:
+                await asyncio.sleep(_CROSSING_POLL_SECONDS)
             if connection.is_open or connection.error:
                 wire.abort()
                 return
@@ -224,15 +231,16 @@ class Mesh:
                 self._accepting[peer] += 1
             return status
 
-        def make_up() -> Identity:
-            names = (Atom(f"guest_{n}_{self.me.name}") for n in itertools.count())
+        def make_up(host: str) -> Identity:
+            # Our creation keeps these names apart from those that other Python nodes give.
+            names = (Atom(f"guest_{n}_{self.me.creation:x}@{host}") for n in itertools.count())
             claimed.append(next(name for name in names if name not in self.connections and not self._accepting[name]))
             self._accepting[claimed[0]] += 1
             return Identity(Atom(claimed[0]), new_creation())
 
         try:
             async with asyncio.timeout(self.network.limits.setup_seconds):
-                await self.turn.loop.connect_accepted_socket(lambda: wire, sock, ssl=self._server_tls)
+                await self.batch.loop.connect_accepted_socket(lambda: wire, sock, ssl=self._server_tls)
                 steps = handshake.accept(self.me, self._cookie, secrets.randbits(32), status_for, make_up)
                 _, peer = await wire.shake_hands(steps, tls=bool(self._server_tls))
             self._establish(wire, peer)
@@ -247,6 +255,7 @@ class Mesh:
             self._accepting -= Counter(claimed)
 
     def _status_for(self, peer: Atom) -> bytes:
+        """Our answer to a peer that dials. Of two crossed attempts, that of the greater name is kept."""
         if peer == self.me.name:
             return b"not_allowed"
         if peer in self.connections and self.connections[peer].is_open:
@@ -257,6 +266,7 @@ class Mesh:
 
 
 def _both(on_dist_port: BridgeError, by_epmd: BridgeError) -> ConnectError:
+    """One error for a node that was found neither on the cluster's fixed port nor through EPMD."""
     if str(on_dist_port) == str(by_epmd):
         return ConnectError(str(by_epmd))
     return ConnectError(f"by ERL_DIST_PORT: {on_dist_port}. By EPMD: {by_epmd}")

@@ -1,133 +1,112 @@
-"""A node's table of processes, and the delivery of signals to them."""
+"""Delivers the signals that arrive on a node's connections to its processes.
+
+Any frame can be handled by `frames.parse` and then `_dispatch`. That is the path to read first.
+
+There is also a fast path, because a `gen_server:call` from Erlang is three frames (monitor, send and
+demonitor), and decoding their control tuples would take longer than most callbacks do. Each of these
+frames starts with fixed bytes, then the sender's pid, whose size is fixed for a connection, and then
+the receiver. So `_receive` cuts the receiver out by position and looks it up by its bytes. A monitor is
+stored as bytes too, and is decoded only if the process ends. Whenever a frame is not exactly as expected,
+the fast path raises `LookupError` before it has changed anything, and the frame takes the general path.
+"""
 
 from __future__ import annotations
 
-import asyncio
-import itertools
-from collections.abc import Callable
+import logging
 
 from bridge.dist import frames
 from bridge.dist.connection import Connection
 from bridge.dist.frames import VALUE_BYTES
 from bridge.dist.links import LinkEvent
 from bridge.dist.mesh import Mesh
-from bridge.dist.process import NOCONNECTION, NOPROC, Address, Monitor, Process, Queued, locate
+from bridge.dist.process import NOCONNECTION, NOPROC, Process, ProcessTable
 from bridge.dist.settings import Network
-from bridge.model.errors import ConfigError, ProtocolError
+from bridge.model.errors import ProtocolError
 from bridge.term import Atom, Pid, Reference, Term, TermError
+from bridge.term.decoder import UnknownTerm
+from bridge.term.dialect import ERLANG, Dialect
 from bridge.term.encoder import encode_after
-from bridge.term.types import atom_wire
+from bridge.term.tags import COMPRESSED, NEW_PID, NEWER_REFERENCE, SMALL_ATOM_UTF8, VERSION
 
-# How the three frames of a call from Erlang begin.
-_MONITOR, _DEMONITOR = b"p\x83h\x04a\x13", b"p\x83h\x04a\x14"
-_REG_SEND, _SEND_SENDER = b"p\x83h\x04a\x06", b"p\x83h\x03a\x16"
+log = logging.getLogger("bridge.dist")
+
+_MONITOR, _DEMONITOR = frames.head(frames.MONITOR, 4), frames.head(frames.DEMONITOR, 4)
+_REG_SEND, _SEND_SENDER = frames.head(frames.REG_SEND, 4), frames.head(frames.SEND_SENDER, 3)
+_HEAD_SIZE = len(_MONITOR)
+_EMPTY_ATOM_SIZE = 2
+_REFERENCE_SIZE = 9  # A reference takes this many bytes besides its node's name and its words.
 
 
-class Router:
-    """Routes the signals of one node. `settle` must follow once the node knows its name."""
+class Router(ProcessTable):
+    """One node: its connections, its processes, and the signals between them.
 
-    def __init__(self, name: Atom, cookie: str, network: Network) -> None:
-        self.mesh = Mesh(name, cookie, network, self._receive, self._connection_lost)
-        self.counter = itertools.count(1)
-        self.monitors: dict[Reference, Monitor] = {}
-        self.aliases: dict[Reference, Process] = {}
-        self.replies: dict[Reference, Callable[[Term], None]] = {}
-        self._processes: dict[bytes, Process] = {}  # By the binary form of the pid, and of the name.
-        self.settle()
+    `name` is as for `Mesh`. If it is a bare host, call `settle` once the connection is open.
+    """
 
-    def settle(self) -> None:
-        self.name, creation = self.mesh.me.name, self.mesh.me.creation
-        self._pid_size = 13 + len(atom_wire(self.name))
-        self._ref_prefix = Reference(self.name, creation, (0, 0, 0)).wire[:-8]
-        self._call_prefix = Reference(self.name, creation, (1, 0, 0)).wire[:-8]
-
-    def make_ref(self, *, for_call: bool = False) -> Reference:
-        """A call's reference is marked, so that a late reply is known and dropped with nothing kept."""
-        prefix = self._call_prefix if for_call else self._ref_prefix
-        return Reference.from_wire(prefix + next(self.counter).to_bytes(8))
-
-    # Processes
-
-    def admit(self, process: Process) -> Pid:
-        if process.name is not None:
-            if self.find(process.name):
-                raise ConfigError(f"the name {process.name!r} is taken on {self.name}")
-            self._processes[atom_wire(process.name)] = process
-        serial, number = divmod(next(self.counter), 1 << 15)
-        pid = Pid(self.name, number, serial, self.mesh.me.creation)
-        self._processes[pid.wire] = process
-        return pid
-
-    def remove(self, process: Process) -> None:
-        del self._processes[process.pid.wire]
-        if process.name is not None:
-            del self._processes[atom_wire(process.name)]
-        for alias in process.aliases:
-            del self.aliases[alias]
-
-    def find(self, target: Pid | str) -> Process | None:
-        return self._processes.get(target.wire if isinstance(target, Pid) else atom_wire(target))
-
-    def processes(self) -> list[Process]:
-        return [process for key, process in self._processes.items() if key == process.pid.wire]
-
-    # Sending
-
-    def emit(self, node: str, control: tuple[Term, ...], *payload: Term) -> Connection:
-        frame = frames.frame(control, *payload)
-        connection = self.mesh.to(node)
-        connection.write(frame)
-        return connection
-
-    async def send(self, sender: Process, to: Address | Reference, message: Term) -> None:
-        """Sends, and waits while the connection is being made or the peer is behind."""
-        if isinstance(to, Reference):
-            await sender.post(to, message).drain()
-            return
-        node, target = locate(to, self.name)
-        if node == self.name and isinstance(process := self.find(target), Queued):
-            while process is not sender and process.catching_up():  # No socket is there to slow the sender.
-                await asyncio.sleep(0.001)
-            process.check_room()
-        await sender.post_at(node, target, message).drain()
-
-    def check_room(self, node: Atom, target: Pid | Atom) -> None:
-        if node == self.name and isinstance(process := self.find(target), Queued):
-            process.check_room()
-
-    # Receiving
+    def __init__(self, name: Atom, cookie: str, network: Network, dialect: Dialect = ERLANG) -> None:
+        super().__init__(Mesh(name, cookie, network, self._receive, self._connection_lost), dialect)
 
     def _receive(self, connection: Connection, body: bytes) -> None:
-        """Takes the frames of an ordinary call apart by position, and leaves all others to `_dispatch`."""
-        head, at = body[:6], 6 + connection.pid_size
+        head, at = body[:_HEAD_SIZE], _HEAD_SIZE + connection.pid_size
         try:
             if head == _REG_SEND:
-                at += 2
+                at += _EMPTY_ATOM_SIZE
             elif head != _MONITOR and head != _DEMONITOR and head != _SEND_SENDER:
                 raise LookupError
-            end = at + (2 + body[at + 1] if body[at] == 119 else self._pid_size)
+            end = at + (_EMPTY_ATOM_SIZE + body[at + 1] if body[at] == SMALL_ATOM_UTF8 else self._pid_size)
             process = self._processes[body[at:end]]
             if head == _DEMONITOR:
-                del process.watchers[body[6:]]
+                del process.watchers[body[_HEAD_SIZE:]]
                 return
             if head == _MONITOR:
-                if body[6] != 88 or body[end] != 90 or len(body) != end + 9 + body[end + 4] + 4 * body[end + 2]:
+                words, node_size = body[end + 2], body[end + 4]
+                whole = len(body) == end + _REFERENCE_SIZE + node_size + 4 * words
+                if body[_HEAD_SIZE] != NEW_PID or body[end] != NEWER_REFERENCE or not whole:
                     raise LookupError
-                process.watchers[body[6:]] = connection
+                process.watchers[body[_HEAD_SIZE:]] = connection
                 return
-            if body[end] != 131 or body[end + 1] == 80:
+            if body[end] != VERSION or body[end + 1] == COMPRESSED:
                 raise LookupError
-            message, end, values = frames.payload_at(body, end + 1, connection.pid_size, connection.max_values)
+            message, end, values = frames.payload_at(
+                body, end + 1, connection.pid_size, connection.max_values, process.dialect
+            )
             if end != len(body):
                 raise LookupError
-        except LookupError:
-            self._dispatch(connection, frames.parse(body, connection.peer, connection.max_values))
+        except (LookupError, UnknownTerm):
+            self._receive_any(connection, body)
         except TermError as error:
             raise frames.unusable(error) from None
         else:
             self._deliver(process, message, end + VALUE_BYTES * values, connection)
 
+    def _receive_any(self, connection: Connection, body: bytes) -> None:
+        try:
+            signal = frames.parse(body, connection.peer, connection.max_values, self.dialect)
+            if self.dialect is not ERLANG and signal.kind in (frames.SEND, frames.REG_SEND):
+                receiver = self.find(signal.fields[0])
+                if receiver and receiver.dialect is not self.dialect:
+                    signal = frames.parse(body, connection.peer, connection.max_values, receiver.dialect)
+        except frames.Unreadable as unreadable:
+            log.warning("a message from %s is lost: %s", connection.peer, unreadable)
+            self._fail_whoever_waits(connection, unreadable)
+        else:
+            self._dispatch(connection, signal)
+
+    def _fail_whoever_waits(self, connection: Connection, lost: frames.Unreadable) -> None:
+        """Makes sure that no process waits for ever because a frame could not be read."""
+        reason = (Atom("unknown_term_tag"), lost.cause.tag)
+        match lost.signal, lost.cause.before:
+            case frames.Signal(frames.SEND | frames.REG_SEND, (target,)), ("$gen_call" | "system", (Pid(), tag)):
+                if process := self.find(target):
+                    process.fail_call(frames.reference_in(tag), reason)
+            case frames.Signal(frames.SEND | frames.REG_SEND | frames.ALIAS_SEND), (Reference() as ref,):
+                if ref in self.replies and (monitor := self.monitors.get(ref)):
+                    monitor.on_down(reason)
+            case frames.Signal(frames.DOWN | frames.EXIT | frames.EXIT2 | frames.SPAWN_REQUEST) as signal, _:
+                self._dispatch(connection, signal._replace(fields=(*signal.fields, reason)))
+
     def _deliver(self, process: Process | None, message: Term, size: int, source: Connection) -> None:
+        # A reply goes to the call that waits for it. A late one is dropped, as an inactive alias would drop it.
         if type(message) is tuple and len(message) == 2 and type(ref := message[0]) is Reference:  # noqa: SIM102
             if ref.wire.startswith(self._call_prefix):
                 if on_reply := self.replies.get(ref):
@@ -146,7 +125,7 @@ class Router:
             case (frames.ALIAS_SEND, (alias, message)):
                 self._deliver(self.aliases.get(alias), message, signal.weight, connection)
             case (frames.MONITOR | frames.DEMONITOR as kind, (watcher, target, ref)):
-                key = encode_after(encode_after(watcher.wire, target), ref)
+                key = encode_after(encode_after(watcher.wire, target), ref)  # The fast path has the same key.
                 process = self.find(target)
                 if process and kind == frames.MONITOR:
                     process.watchers[key] = connection

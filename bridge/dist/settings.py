@@ -12,12 +12,13 @@ from dataclasses import dataclass, field
 from bridge.model.errors import ConfigError
 from bridge.term import Atom
 from bridge.term.decoder import MAX_VALUES
+from bridge.term.dialect import DIALECTS, Dialect
 
 _NAME = re.compile(r"[\w.-]+@[\w.:%-]+")
 
 
 def node_name(text: str) -> Atom:
-    """`alive@host`, checked. A bare `alive` means this host's short name, as it does for `erl -sname`."""
+    """Checks a name of the form `alive@host`. A bare `alive` means this host's short name, as it does for `erl -sname`."""
     name = text if "@" in text else f"{text}@{socket.gethostname().partition('.')[0]}"
     if not is_node_name(name):
         raise ConfigError(f"{text[:80]!r} is no node name; write it as name@host")
@@ -31,6 +32,12 @@ def is_node_name(text: str) -> bool:
 def split_name(name: str) -> tuple[str, str]:
     alive, _, host = name.partition("@")
     return alive, host
+
+
+def dialect_named(name: str) -> Dialect:
+    if name not in DIALECTS:
+        raise ConfigError(f"the dialect is 'erlang' or 'elixir', not {name!r:.40}")
+    return DIALECTS[name]
 
 
 def _port_from_environment(variable: str, default: int) -> int:
@@ -109,7 +116,7 @@ class Network:
     local_peers: Mapping[str, str] = field(default_factory=dict)
     """Peers that run on this host whatever their names say, each with the address on which it listens."""
     own_name: str | None = None
-    """The node name under which `check` and `Watcher` dial, for clusters that use `net_kernel:allow/1`.
+    """The node name under which `check`, `Watcher` and `Client` dial, for clusters that use `net_kernel:allow/1`.
 
     By default each peer makes a name up for us. A connection that already has this name is never displaced.
     """

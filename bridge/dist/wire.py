@@ -9,10 +9,12 @@ from typing import Protocol, cast
 from bridge.dist import handshake
 from bridge.model.errors import ProtocolError
 
-READ_SIZE = 1 << 16
+READ_SIZE = 1 << 16  # One read takes this much at most, so that a busy peer cannot hold the loop for long.
 
 
 class Sink(Protocol):
+    """What a `Wire` needs of a `Connection`."""
+
     def feed(self, data: bytes) -> None: ...
     def close(self, reason: str) -> None: ...
     def refuse(self, reason: str) -> None: ...
@@ -20,7 +22,7 @@ class Sink(Protocol):
 
 
 class Wire(asyncio.BufferedProtocol):
-    """Until it has a sink it holds two packets' worth of bytes at most, whatever the peer sends."""
+    """The asyncio protocol of one socket. Until it has a sink, it holds at most two packets' worth of bytes."""
 
     transport: asyncio.Transport
 
@@ -33,7 +35,8 @@ class Wire(asyncio.BufferedProtocol):
         self._cause: Exception | None = None
 
     async def shake_hands(self, steps: handshake.Steps, *, tls: bool) -> tuple[handshake.Identity, handshake.Identity]:
-        width = 4 if tls else 2  # Of a packet's length. The guide says 2, but `inet_tls_dist` uses 4 throughout.
+        """Carries out the steps of a handshake, and returns our identity and the peer's."""
+        width = 4 if tls else 2  # The guide gives a packet's length 2 bytes, but `inet_tls_dist` uses 4.
         try:
             out = next(steps)
             while True:

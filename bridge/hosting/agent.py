@@ -20,22 +20,27 @@ from bridge.hosting.service import Service
 from bridge.hosting.witness import Witness
 from bridge.model.errors import CallError, ProtocolError
 from bridge.term import Atom, Pid, Term
+from bridge.term.dialect import ERLANG
 
 log = logging.getLogger("bridge.hosting")
 
 OK, ERROR = Atom("ok"), Atom("error")
-_ASK_SECONDS = 20.0
-_POLL_SECONDS, _HEARTBEAT_SECONDS = 0.1, 2.0
+
+# These times nest, each within the next. The last must stay below the time for which a watcher waits for us.
+_POLL_SECONDS = 0.1  # While a watcher's poll is open, we look this often for a change.
+_HEARTBEAT_SECONDS = 2.0  # After this long we answer the poll with no change, to show that we are alive.
+_ASK_SECONDS = 20.0  # Another node gets this long to answer a question that we pass on.
 
 
 class PythonAgent(Handler):
-    """Also the `Site` of its own node."""
+    """Answers the questions of watchers and of other nodes. It is also the `Site` of its own node's detector."""
 
     def __init__(self, router: Router, detector: Detector) -> None:
         super().__init__(router, self._message, HOST)
+        self.dialect = ERLANG  # All nodes share one protocol, whatever dialect their services speak.
         self._detector = detector
         self._witness = Witness(router)
-        self._told: dict[Pid, dict[Pid, frozenset[Wait]]] = {}  # What each watcher knows.
+        self._told: dict[Pid, dict[Pid, frozenset[Wait]]] = {}  # This is what each watcher was last told.
         self._answering: set[asyncio.Task[None]] = set()
 
     async def close(self) -> None:

@@ -1,4 +1,7 @@
-"""What a node's processes ask of others: calls, casts, rpc and stops, by any kind of address."""
+"""Makes the calls, casts, rpcs and stops of a node's processes, by any kind of address.
+
+`Node` and `GenServer` both go through this class. The public, blocking `bridge.Client` is in blocking.py.
+"""
 
 from __future__ import annotations
 
@@ -6,64 +9,71 @@ import asyncio
 import contextlib
 from collections.abc import Awaitable, Sequence
 
-from bridge.dist.calls import Pending, Request, Rpc, Stop, call_error
+from bridge.dist.calls import DEFAULT_TIMEOUT, GEN_CAST, Pending, Request, Rpc, Stop, call_error
 from bridge.dist.process import NOPROC, Address, Process, locate
 from bridge.dist.router import Router
 from bridge.dist.settings import node_name
-from bridge.hosting.global_names import GlobalNames, global_address, is_global
-from bridge.hosting.monitor import Locks
-from bridge.hosting.service import Service
-from bridge.model.errors import CallError, ConnectError
-from bridge.term import Atom, Pid, Reference, Term
+from bridge.hosting.global_names import GlobalNames
+from bridge.hosting.monitor import WaitReporter
+from bridge.hosting.registries import RegistryName, address_term, registry_name
+from bridge.hosting.waiter import Waiter
+from bridge.model.errors import CallError, ConnectError, Exit
+from bridge.term import Atom, Pid, Reference, Term, TermError
 
 _CALLING_SELF = Atom("calling_self")
 
 
 class Client:
-    """`locks` is None only for the unmonitored baseline of experiments."""
+    """Each method acts for its `owner`. `reporter` is None only for the unmonitored baseline of experiments."""
 
-    def __init__(self, router: Router, names: GlobalNames, locks: Locks | None) -> None:
+    def __init__(self, router: Router, names: GlobalNames, reporter: WaitReporter | None) -> None:
         self.router = router
         self.names = names
-        self.locks = locks
+        self.reporter = reporter
 
     def wait(self, pending: Pending) -> Awaitable[Term]:
-        """The outcome of `pending`. If a service waits for it, the service's monitor sees that."""
+        """The outcome of `pending`. If a service waits for it, the detector is told."""
         owner = pending.owner
-        return self.locks.wait(owner, pending) if self.locks and type(owner) is Service else pending.outcome()
+        return self.reporter.wait(owner, pending) if self.reporter and isinstance(owner, Waiter) else pending.outcome()
 
     async def call(self, owner: Process, address: Address, request: Term, timeout: float | None) -> Term:
-        known_as = global_address(address[1]) if is_global(address) else None
-        found = await self.names.whereis(known_as[1]) if known_as else address
+        name = registry_name(address)
+        found = await self._whereis(owner, name, timeout) if name else address
         if found is None or self._is_self(owner, found):
-            raise call_error(NOPROC if found is None else _CALLING_SELF, self._term(address), request, timeout)
-        return await self.wait(Request(owner, found, request, timeout, known_as))
+            why = NOPROC if found is None else _CALLING_SELF
+            raise call_error(why, address_term(address, self.router.name), request, timeout)
+        return await self.wait(Request(owner, found, request, timeout, name.term if name else None))
+
+    async def cast(self, owner: Process, address: Address, request: Term) -> None:
+        try:
+            await self.send(owner, address, (GEN_CAST, request))
+        except TermError:
+            owner.check_sendable(request)  # Its error gives the place within the request, and not within the cast.
+            raise
 
     async def send(self, owner: Process, address: Address | Reference, message: Term) -> None:
-        found = await self.names.whereis(address[1]) if is_global(address) else address
-        if found is not None:
-            with contextlib.suppress(ConnectError):  # As in Erlang, a send does not fail for a missing receiver.
+        name = registry_name(address)
+        with contextlib.suppress(ConnectError, Exit):  # As in Erlang, a send does not fail for a missing receiver.
+            found = await self._whereis(owner, name, DEFAULT_TIMEOUT) if name else address
+            if found is not None:
                 await self.router.send(owner, found, message)
 
     async def rpc(self, owner: Process, node: str, mfa: tuple[str, str, Sequence[Term]], timeout: float | None) -> Term:
         return await self.wait(Rpc(owner, node_name(node), mfa, timeout))
 
     async def stop(self, owner: Process, address: Address, reason: Term, timeout: float | None) -> None:
-        found = await self.names.whereis(address[1]) if is_global(address) else address
+        name = registry_name(address)
+        found = await self._whereis(owner, name, timeout) if name else address
         if found is None or self._is_self(owner, found):
             why = NOPROC if found is None else _CALLING_SELF
-            raise CallError(why, (Atom("gen_server"), Atom("stop"), [self._term(address), reason]))
+            raise CallError(why, (Atom("gen_server"), Atom("stop"), [address_term(address, self.router.name), reason]))
         await self.wait(Stop(owner, found, reason, timeout))
 
+    async def _whereis(self, owner: Process, name: RegistryName, timeout: float | None) -> Pid | None:
+        return await (name.look_up(owner, name.node, timeout) if name.node else self.names.whereis(name))
+
     def _is_self(self, owner: Process, address: Address) -> bool:
-        """A background task may call its own service, as a helper process may in Erlang."""
-        if type(owner) is not Service:
+        """Whether a callback addresses its own service. A background task may, as a helper process may in Erlang."""
+        if not isinstance(owner, Waiter):
             return False
         return owner.is_at(*locate(address, self.router.name)) and asyncio.current_task() is owner.task
-
-    def _term(self, address: Address) -> Term:
-        """An address as Erlang writes it."""
-        if is_global(address):
-            return global_address(address[1])
-        node, target = locate(address, self.router.name)
-        return target if isinstance(address, Pid | str) else (target, node)

@@ -1,4 +1,4 @@
-"""Tells the monitor of each hosted service when that service locks and unlocks."""
+"""Tells the detector what each hosted service waits for, once a wait has outlasted the probe delay."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from bridge.detect.delay import Delay
 from bridge.detect.detector import Detector
 from bridge.dist.calls import Pending
 from bridge.hosting import tasks
-from bridge.hosting.service import Service
+from bridge.hosting.waiter import Waiter
 from bridge.term import Atom, Pid, Reference, Term
 
-_REVIEW_SECONDS = 0.25
-_FEW_WAITS = 16
+_REVIEW_SECONDS = 0.25  # The waits of background tasks and of wide fan-outs are read again this often.
+_FEW_WAITS = 16  # Up to this many waits of one service, each change is reported at once.
 _WITHOUT_REQUEST = {"start": (Atom("start"),), "stop": (Atom("exit"),)}
 
 
@@ -24,10 +24,10 @@ def call_id(ref: Reference) -> Hashable:
     return ref.words[:3]
 
 
-def blocking(service: Service) -> dict[Wait, Pending]:
+def blocking(service: Waiter) -> dict[Wait, Pending]:
     """The waits that hold `service` up. A call from a background task does not, unless the callback awaits it."""
     indirect = any(task is not service.task for task in service.pending.values())
-    needed = tasks.needs(service.task) if indirect else set()
+    needed = tasks.needs(service.task) if indirect else {}
     return {
         Wait(
             service.pid,
@@ -39,28 +39,32 @@ def blocking(service: Service) -> dict[Wait, Pending]:
     }
 
 
-def known_as(service: Service) -> tuple[Target, ...]:
+def known_as(service: Waiter) -> tuple[Target, ...]:
+    """The targets besides its pid by which a wait can name `service`."""
     return () if service.name is None else ((service.name, service.router.name),)
 
 
-class Locks:
-    """Until a wait has outlasted the probe delay, it costs one entry in a table."""
+class WaitReporter:
+    """Every wait of a service goes through `wait`. Until it has outlasted the probe delay, it costs one table entry.
+
+    `lasting` holds the waits that have outlasted the delay.
+    """
 
     def __init__(self, detector: Detector, probe_delay: float) -> None:
-        self.lasting: dict[Service, set[Pending]] = {}
+        self.lasting: dict[Waiter, set[Pending]] = {}
         self._detector = detector
         self._delay: Delay[Pending] = Delay(probe_delay)
         self._timer: asyncio.TimerHandle | None = None
         self._reviewer: asyncio.TimerHandle | None = None
-        self._unsure: set[Service] = set()
+        self._unsure: set[Waiter] = set()
 
-    async def wait(self, service: Service, pending: Pending) -> Term:
+    async def wait(self, service: Waiter, pending: Pending) -> Term:
         service.pending[pending] = asyncio.current_task()
         self._delay.hold(pending, pending.began)
         if not self._delay.seconds:
-            self._ripen()
+            self._report_due()
         elif not self._timer:
-            self._timer = asyncio.get_running_loop().call_later(self._delay.seconds, self._ripen)
+            self._timer = asyncio.get_running_loop().call_later(self._delay.seconds, self._report_due)
         try:
             return await pending.outcome()
         finally:
@@ -73,26 +77,26 @@ class Locks:
         for timer in filter(None, (self._timer, self._reviewer)):
             timer.cancel()
 
-    def _ripen(self) -> None:
+    def _report_due(self) -> None:
         now = time.monotonic()
-        changed: dict[Service, None] = {}
+        changed: dict[Waiter, None] = {}
         for pending in self._delay.take_due(now):
-            if isinstance(service := pending.owner, Service):
+            if isinstance(service := pending.owner, Waiter):
                 self.lasting.setdefault(service, set()).add(pending)
                 changed[service] = None
         for service in changed:
             self._changed(service)
         due = self._delay.next_due()
-        self._timer = None if due is None else asyncio.get_running_loop().call_later(due - now, self._ripen)
+        self._timer = None if due is None else asyncio.get_running_loop().call_later(due - now, self._report_due)
 
-    def _changed(self, service: Service) -> None:
+    def _changed(self, service: Waiter) -> None:
         """An update costs as much as the service has waits, so a wide fan-out gets one for many changes."""
         if self.lasting[service] and len(service.pending) > _FEW_WAITS:
             self._review_later(service)
         else:
             self._update(service)
 
-    def _update(self, service: Service) -> None:
+    def _update(self, service: Waiter) -> None:
         lasting = self.lasting[service]
         waits = frozenset(wait for wait, pending in blocking(service).items() if pending in lasting)
         self._detector.set_waits(service.pid, waits, known_as(service))
@@ -102,7 +106,7 @@ class Locks:
             # Nothing tells us when a callback starts or stops awaiting a background task.
             self._review_later(service)
 
-    def _review_later(self, service: Service) -> None:
+    def _review_later(self, service: Waiter) -> None:
         self._unsure.add(service)
         self._reviewer = self._reviewer or asyncio.get_running_loop().call_later(_REVIEW_SECONDS, self._review)
 

@@ -9,28 +9,33 @@ from collections.abc import Callable, Sequence
 from typing import Self
 
 from bridge.detect.detector import Detector
-from bridge.dist.calls import DEFAULT_TIMEOUT, GEN_CAST, Kernel, Pending
+from bridge.dist.calls import DEFAULT_TIMEOUT, Kernel, Pending
 from bridge.dist.cookie import find_cookie
 from bridge.dist.process import NORMAL, Address, Mailbox, Process
 from bridge.dist.router import Router
-from bridge.dist.settings import Network, node_name
+from bridge.dist.settings import Network, dialect_named, node_name
 from bridge.hosting.agent import PythonAgent
+from bridge.hosting.callbacks import Callbacks
 from bridge.hosting.client import Client
-from bridge.hosting.global_names import GlobalNames, is_global
-from bridge.hosting.monitor import Locks
-from bridge.hosting.server import GenServer
+from bridge.hosting.global_names import GlobalNames
+from bridge.hosting.monitor import WaitReporter
+from bridge.hosting.registries import is_global
 from bridge.hosting.service import SHUTDOWN, Service, running
+from bridge.hosting.watchdog import Watchdog
 from bridge.model.errors import CallError, ConfigError, Exit
 from bridge.model.events import Cycle, Deadlock, Event, Resolved, Suspected
 from bridge.term import Atom, Pid, Reference, Term
 
 log = logging.getLogger("bridge.deadlock")
 
-DEFAULT_PROBE_DELAY = 0.1
-_SHUTDOWN_SECONDS = 5.0  # What an OTP supervisor gives a worker.
+DEFAULT_PROBE_DELAY = 0.1  # Nearly all healthy calls end sooner, and so cost no probe.
+SHUTDOWN_SECONDS = 5.0  # `terminate` gets as long as an OTP supervisor gives a worker.
+_LOGGED_MEMBERS = 20  # The log names the members of a cycle up to this size, and else only the first.
 
 
 class _Start(Pending):
+    """The wait of whoever starts a service for the end of its `init`."""
+
     kind = "start"
 
     def error(self, why: Term) -> Exception:
@@ -41,7 +46,8 @@ class Node:
     """A hidden Erlang node that hosts monitored services. Use it with `async with`.
 
     Without `cookie`, it is found as the `ddbridge` command finds it. A wait gets probes once it has
-    lasted `probe_delay` seconds; 0 is the paper's eager mode.
+    lasted `probe_delay` seconds; 0 is the paper's eager mode. With `dialect="elixir"`, `None` is the atom `nil`
+    in both directions, and not `undefined`.
     """
 
     def __init__(
@@ -51,12 +57,14 @@ class Node:
         *,
         probe_delay: float = DEFAULT_PROBE_DELAY,
         network: Network | None = None,
+        dialect: str = "erlang",
     ) -> None:
         if not probe_delay >= 0:
             raise ConfigError("the probe delay cannot be negative")
         self.name = node_name(name)
         self._cookie = find_cookie(cookie)
         self._network = network or Network()
+        self._dialect = dialect_named(dialect)
         self._probe_delay = probe_delay
         self._detector = Detector()
         self._detector.subscribe(_log)
@@ -67,11 +75,12 @@ class Node:
     async def __aenter__(self) -> Self:
         if self._started or self._closed.is_set():
             raise ConfigError(f"{self.name} was started before; make a new Node")
-        router = Router(self.name, self._cookie, self._network)
+        router = Router(self.name, self._cookie, self._network, self._dialect)
         self._kernel = Kernel(router)
         self._agent = self._detector.sites[self.name] = PythonAgent(router, self._detector)
-        self._locks = Locks(self._detector, self._probe_delay)
-        self._started = Client(router, GlobalNames(self._kernel), self._locks)
+        self._reporter = WaitReporter(self._detector, self._probe_delay)
+        self._started = Client(router, GlobalNames(self._kernel), self._reporter)
+        self._watchdog = Watchdog(self.name)
         self._detector.start()
         try:
             await router.mesh.listen()
@@ -88,7 +97,7 @@ class Node:
         if not self._started:
             return
         self._closed.set()
-        # In a task of its own, since the caller may be one of those services, or be cancelled by Ctrl-C.
+        # Closing has a task of its own, since the caller may be one of those services, or be cancelled by Ctrl-C.
         self._closing = self._closing or asyncio.create_task(self._close(self._started))
         asker = self._asker
         if not (isinstance(asker, Service) and asker.ending):  # Closing waits for `terminate`.
@@ -101,11 +110,12 @@ class Node:
         for service in services:
             service.interrupt(SHUTDOWN)
         if services:
-            await asyncio.wait([service.task for service in services], timeout=_SHUTDOWN_SECONDS)
+            await asyncio.wait([service.task for service in services], timeout=SHUTDOWN_SECONDS)
         for process in router.processes():
             if isinstance(process, Service | Mailbox):
                 process.exit(Atom("killed") if isinstance(process, Service) else SHUTDOWN)
-        self._locks.close()
+        self._reporter.close()
+        self._watchdog.close()
         await self._agent.close()
         await client.names.close()
         await router.mesh.close()
@@ -122,15 +132,15 @@ class Node:
 
     @property
     def _asker(self) -> Process:
-        """A wait made from inside a service's callback is that service's wait."""
+        """The process for which a method acts: the service whose callback is running, or else the node's own."""
         router, service = self._client.router, running.get()
         return service if service and service.alive and service.router is router else self._kernel
 
     # Services
 
-    async def start(self, server: GenServer, name: str | tuple[str, Term] | None = None) -> Pid:
-        """Runs `server.init` and returns the service's pid. `name` is local, or `("global", name)`."""
-        if not isinstance(server, GenServer):
+    async def start(self, server: Callbacks, name: str | tuple[str, Term] | None = None) -> Pid:
+        """Starts a `GenServer`, and returns its pid once `init` has run. `name` is local, or `("global", name)`."""
+        if not isinstance(server, Callbacks):
             raise ConfigError(f"Node.start takes an instance of a GenServer subclass, not {server!r:.80}")
         if hasattr(server, "_service") and server._service.alive:
             raise ConfigError(f"this {type(server).__name__} is running already; make another instance")
@@ -138,9 +148,11 @@ class Node:
             raise ConfigError(f"{self.name} has stopped")
         if not (name is None or isinstance(name, str) or is_global(name)):
             raise ConfigError('the name of a service is text or ("global", name)')
-        service = server._service = Service(self._client, server, name if isinstance(name, str) else None)
+        asker = self._asker
+        started_by = (asker.label or type(asker.server).__qualname__) if isinstance(asker, Service) else None
+        service = server._service = Service(self._client, server, name if isinstance(name, str) else None, started_by)
         server.pid, server.node = service.pid, self
-        started = _Start(self._asker, self.name, None)
+        started = _Start(asker, self.name, None)
         started.owner.watch(self.name, service.pid, started.ref, started.fail)
         service.start(started)
         try:
@@ -157,6 +169,7 @@ class Node:
         await self._client.stop(self._asker, address, reason, timeout)
 
     def whereis(self, name: str) -> Pid | None:
+        """The pid of the process that has `name` on this node."""
         process = self._client.router.find(name)
         return process.pid if process else None
 
@@ -171,7 +184,7 @@ class Node:
         return await self._client.call(self._asker, address, request, timeout)
 
     async def cast(self, address: Address, request: Term) -> None:
-        await self.send(address, (GEN_CAST, request))
+        await self._client.cast(self._asker, address, request)
 
     async def send(self, address: Address | Reference, message: Term) -> None:
         await self._client.send(self._asker, address, message)
@@ -187,6 +200,7 @@ class Node:
         await self._client.router.mesh.to(node_name(node)).drain()
 
     async def ping(self, node: str) -> bool:
+        """Whether `node` can be reached and accepts our cookie."""
         try:
             return bool(await self.call(("net_kernel", node_name(node)), (Atom("is_auth"), self.name)) == "yes")
         except CallError:
@@ -212,7 +226,11 @@ class Node:
 
 def _log(event: Event) -> None:
     if isinstance(event, Cycle):
-        path = event.path if len(event.cycle) <= 20 else f"{len(event.cycle)} members from {event.cycle[0].label}"
+        path = (
+            event.path
+            if len(event.cycle) <= _LOGGED_MEMBERS
+            else f"{len(event.cycle)} members from {event.cycle[0].label}"
+        )
         doubt = f" ({event.reason})" if isinstance(event, Suspected) else ""
         level = logging.WARNING if doubt else logging.ERROR
         log.log(level, "%s %s: %s", event.event, event.id, repr(path + doubt)[1:-1], extra={"ddbridge": event})

@@ -21,12 +21,14 @@ from bridge.term import Pid, format_term
 
 log = logging.getLogger("bridge.hosting")
 
-_RESTARTS, _PERIOD_SECONDS = 10, 5.0
+_RESTARTS, _PERIOD_SECONDS = 10, 5.0  # With more crashes than this in this time we give up, as a supervisor does.
 _RECONNECT_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
 class Served:
+    """A class to serve, and the name under which its instance is registered."""
+
     kind: type[GenServer]
     name: str
     is_global: bool
@@ -80,7 +82,7 @@ async def serve_all(node: Node, services: Sequence[Served], peers: Sequence[str]
             if reason in ("normal", "shutdown"):
                 continue
             if len(crashes) == _RESTARTS and time.monotonic() - crashes[0] < _PERIOD_SECONDS:
-                raise BridgeError(f"{service.name} keeps crashing, last with {format_term(reason, 200)}")
+                raise BridgeError(f"{service.name} keeps crashing, last with {format_term(reason, 200, strings=True)}")
             crashes.append(time.monotonic())
             running[supervisor.monitor(await _start(node, service))] = service
     finally:

@@ -13,6 +13,10 @@ class ConfigError(BridgeError, ValueError):
     """A name, cookie or setting given on this side is unusable."""
 
 
+class InUse(ConfigError):
+    """Another program holds the node name or the port that we were told to use."""
+
+
 class ConnectError(BridgeError, ConnectionError):
     """A node could not be reached, or refused us."""
 
@@ -29,7 +33,7 @@ class Exit(Exception):
         self.reason = reason
 
     def __str__(self) -> str:
-        return format_term(self.reason, 500)
+        return format_term(self.reason, 500, strings=True)
 
 
 class CallError(Exit):

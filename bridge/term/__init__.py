@@ -2,6 +2,7 @@
 
 from bridge.term.decoder import decode
 from bridge.term.encoder import encode
+from bridge.term.maps import Map
 from bridge.term.text import format_term
 from bridge.term.types import (
     Atom,
@@ -9,7 +10,6 @@ from bridge.term.types import (
     Export,
     Fun,
     ImproperList,
-    Map,
     Pid,
     Port,
     Reference,

@@ -7,6 +7,10 @@ import struct
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 
+import bridge.term.tags as tags
+from bridge.term.dialect import ERLANG, Dialect
+from bridge.term.objects import is_record, plain_value
+from bridge.term.text import format_term
 from bridge.term.types import (
     MAX_DEPTH,
     Atom,
@@ -14,7 +18,6 @@ from bridge.term.types import (
     Export,
     Fun,
     ImproperList,
-    Map,
     Pid,
     Port,
     Reference,
@@ -23,37 +26,49 @@ from bridge.term.types import (
     atom_wire,
 )
 
-_CACHE_SIZE = 10_000
-_TRUSTED_DEPTH = 64  # Only below this is a value checked for containing itself.
-_SMALL = [b"a%c" % value for value in range(256)]
-_TUPLES = [b"h%c" % size for size in range(256)]
-_tagged = struct.Struct(">cI").pack
-_integer = struct.Struct(">ci").pack
+_CACHE_SIZE = 10_000  # Atoms recur. The bound keeps a program that makes ever new ones from filling the cache.
+_TRUSTED_DEPTH = 64  # Only a value that is nested deeper than this is checked for containing itself.
+_MAX_STEPS = 12  # An error shows this many steps of the way to a bad value, so that it fits on a line.
+_MAX_KEY = 40  # It shows this many characters of each key on that way.
+_DISTINCT_KEYS = {Atom, str, bytes, int, float, Pid, Reference}  # Unequal keys of one such type are unequal terms.
+
+_SMALL_INTEGERS = [bytes([tags.SMALL_INTEGER, value]) for value in range(256)]
+_SMALL_TUPLES = [bytes([tags.SMALL_TUPLE, size]) for size in range(256)]
+_TRUE, _FALSE = atom_wire("true"), atom_wire("false")
+_counted = struct.Struct(">BI").pack
+_signed = struct.Struct(">Bi").pack
 _atoms: dict[str, bytes] = {}
 
 
-class _Ready(bytes):
+class _Encoded(bytes):
     """Bytes that are in the binary form already."""
 
 
-_NIL = (_Ready(b"j"),)
+class _TooDeep(TermError):
+    """The value contains itself, or is nested too deeply. No single part of it is at fault."""
+
+
+_NIL = _Encoded([tags.NIL])
 
 
 def encode(term: Term) -> bytes:
     """The binary form of `term`, as `binary_to_term/1` reads it."""
-    return encode_after(b"\x83", term)
+    try:
+        return encode_after(bytes([tags.VERSION]), term)
+    except TermError as error:
+        raise with_place(error, term) from None
 
 
-def identity(term: Term) -> bytes:
+def identity(term: Term, dialect: Dialect = ERLANG) -> bytes:
     """Bytes that are equal exactly when the terms are (`=:=`): maps are put in one order."""
     try:
-        return encode_after(b"", term, ordered=True)
+        return encode_after(b"", term, dialect, ordered=True)
     except RecursionError:
-        raise TermError("maps are nested too deeply as keys of each other") from None
+        raise _TooDeep("maps are nested too deeply as keys of each other") from None
 
 
-def encode_after(prefix: bytes, term: Term, *, ordered: bool = False) -> bytes:
-    """`prefix`, then `term` without a version byte."""
+def encode_after(prefix: bytes, term: Term, dialect: Dialect = ERLANG, *, ordered: bool = False) -> bytes:
+    """`prefix`, then `term` without a version byte. The commonest types are handled in the loop, for speed."""
     out = [prefix]
     stack: list[Iterator[Term]] = []
     rest: Iterator[Term] = iter((term,))
@@ -66,22 +81,22 @@ def encode_after(prefix: bytes, term: Term, *, ordered: bool = False) -> bytes:
                 out.append(_atoms.get(item) or _learn(item))
                 continue
             if kind is tuple:
-                out.append(_TUPLES[len(item)] if len(item) < 256 else _tagged(b"i", len(item)))
+                out.append(_SMALL_TUPLES[len(item)] if len(item) < 256 else _counted(tags.LARGE_TUPLE, len(item)))
                 inner = item
             elif kind is bytes:
-                out += _tagged(b"m", len(item)), item
+                out += _counted(tags.BINARY, len(item)), item
                 continue
             elif kind is int and -0x80000000 <= item <= 0x7FFFFFFF:
-                out.append(_SMALL[item] if 0 <= item < 256 else _integer(b"b", item))
+                out.append(_SMALL_INTEGERS[item] if 0 <= item < 256 else _signed(tags.INTEGER, item))
                 continue
             elif kind is Pid or kind is Reference:
                 out.append(item.wire)
                 continue
-            elif kind is _Ready:
+            elif kind is _Encoded:
                 out.append(item)
                 continue
             else:
-                head, inner = _other(item, ordered)
+                head, inner = _other(item, dialect, ordered) or (b"", (plain_value(item),))
                 out.append(head)
                 if not inner:
                     continue
@@ -97,13 +112,13 @@ def encode_after(prefix: bytes, term: Term, *, ordered: bool = False) -> bytes:
 
 
 def _descend(path: dict[int, Term], item: Term, depth: int) -> dict[int, Term]:
-    """`path` holds the containers that `item` is inside of, by id."""
+    """Adds `item` to `path`, which holds the containers that `item` is inside of, by id."""
     while len(path) >= depth - _TRUSTED_DEPTH:
         path.popitem()
     if id(item) in path:
-        raise TermError("the value contains itself")
+        raise _TooDeep("the value contains itself")
     if depth > MAX_DEPTH:
-        raise TermError(f"the value is nested more than {MAX_DEPTH:,} deep")
+        raise _TooDeep(f"the value is nested more than {MAX_DEPTH:,} deep")
     path[id(item)] = item
     return path
 
@@ -115,15 +130,15 @@ def _learn(name: str) -> bytes:
     return wire
 
 
-def _other(item: Term, ordered: bool) -> tuple[bytes, Iterable[Term]]:
-    """The bytes that open a less common value, and the values that follow them."""
+def _other(item: Term, dialect: Dialect, ordered: bool) -> tuple[bytes, Iterable[Term]] | None:
+    """The bytes that open a less common term, and the values that follow them. It is None for other objects."""
     match item:
         case list():
-            return (_tagged(b"l", len(item)), chain(item, _NIL)) if item else (b"j", ())
+            return (_counted(tags.LIST, len(item)), chain(item, (_NIL,))) if item else (_NIL, ())
         case bool():
-            return b"w\x04true" if item else b"w\x05false", ()
+            return _TRUE if item else _FALSE, ()
         case None:
-            return b"w\x09undefined", ()
+            return dialect.none_wire, ()
         case Atom():
             return atom_wire(item), ()
         case str():
@@ -134,11 +149,11 @@ def _other(item: Term, ordered: bool) -> tuple[bytes, Iterable[Term]]:
         case float():
             if not math.isfinite(item):
                 raise TermError(f"Erlang has no float {item}")
-            return struct.pack(">cd", b"F", item), ()
+            return struct.pack(">Bd", tags.NEW_FLOAT, item), ()
         case ImproperList():
-            return _tagged(b"l", len(item.items)) if item.items else b"", (*item.items, item.tail)
+            return _counted(tags.LIST, len(item.items)) if item.items else b"", (*item.items, item.tail)
         case dict() | Mapping():
-            return _tagged(b"t", len(item)), chain.from_iterable(_pairs(item, ordered))
+            return _counted(tags.MAP, len(item)), chain.from_iterable(_pairs(item, dialect, ordered))
         case int():
             return (b"", (int(item),)) if -0x80000000 <= item <= 0x7FFFFFFF else (_big(item), ())
         case tuple():
@@ -148,21 +163,22 @@ def _other(item: Term, ordered: bool) -> tuple[bytes, Iterable[Term]]:
         case Pid() | Reference() | Port() | Fun():
             return item.wire, ()
         case BitString():
-            return _tagged(b"M", len(item.data)) + bytes([item.bits]) + item.data, ()
-        case Export() if 0 <= item.arity < 256:
-            return b"q" + atom_wire(item.module) + atom_wire(item.function) + _SMALL[item.arity], ()
-    raise TermError(f"a {type(item).__name__} has no Erlang form")
+            return _counted(tags.BIT_BINARY, len(item.data)) + bytes([item.bits]) + item.data, ()
+        case Export():
+            if not 0 <= item.arity < 256:
+                raise TermError(f"a fun of arity {item.arity} has no Erlang form")
+            return bytes([tags.EXPORT]) + atom_wire(item.module) + atom_wire(item.function), (item.arity,)
+    return None
 
 
-def _pairs(mapping: Mapping[Term, Term], ordered: bool) -> Iterable[tuple[Term, Term]]:
-    pairs = mapping.pairs if isinstance(mapping, Map) else mapping.items()
+def _pairs(mapping: Mapping[Term, Term], dialect: Dialect, ordered: bool) -> Iterable[tuple[Term, Term]]:
     if len(mapping) < 2:
-        return pairs
+        return mapping.items()
     kinds = set(map(type, mapping))
-    if not ordered and type(mapping) is dict and len(kinds) < 2 and tuple not in kinds:
-        return pairs
+    if not ordered and type(mapping) is dict and len(kinds) == 1 and kinds <= _DISTINCT_KEYS:
+        return mapping.items()
     # A node drops the connection over a repeated key, and "a" and b"a" are one key to it.
-    keyed = {_Ready(identity(key)): value for key, value in pairs}
+    keyed = {_Encoded(identity(key, dialect)): value for key, value in mapping.items()}
     if len(keyed) != len(mapping):
         raise TermError("two keys of a map are the same Erlang term")
     return sorted(keyed.items()) if ordered else keyed.items()
@@ -170,5 +186,49 @@ def _pairs(mapping: Mapping[Term, Term], ordered: bool) -> Iterable[tuple[Term, 
 
 def _big(value: int) -> bytes:
     digits = abs(value).to_bytes((value.bit_length() + 7) // 8, "little")
-    head = b"n%c" % len(digits) if len(digits) < 256 else _tagged(b"o", len(digits))
+    head = bytes([tags.SMALL_BIG, len(digits)]) if len(digits) < 256 else _counted(tags.LARGE_BIG, len(digits))
     return head + bytes([value < 0]) + digits
+
+
+# Finding the part that cannot be encoded. This is a second pass, so that the first keeps no record of its way.
+
+
+def with_place(error: TermError, term: Term, dialect: Dialect = ERLANG) -> TermError:
+    """`error`, which came from encoding `term`, with the place of the bad part, such as `[1]['scores'][0].label`."""
+    if isinstance(error, _TooDeep):
+        return error
+    steps: list[str] = []
+    stack: list[Iterator[tuple[str, Term]]] = [iter([("", term)])]
+    while stack and len(stack) <= MAX_DEPTH:
+        for step, item in stack[-1]:
+            steps[len(stack) - 1 :] = [step]
+            try:
+                stack.append(iter(_parts(item, dialect)))
+            except TermError as cause:
+                way = [step for step in steps if step]
+                place = "".join(way if len(way) <= _MAX_STEPS else [*way[: _MAX_STEPS - 1], " ... ", way[-1]])
+                return TermError(f"{cause}, at {place}" if place else str(cause))
+            break
+        else:
+            stack.pop()
+    return error
+
+
+def _parts(item: Term, dialect: Dialect) -> Iterable[tuple[str, Term]]:
+    """The values inside `item`, each with the Python syntax that reaches it. Raises if `item` itself is bad."""
+    if _other(item, dialect, ordered=False) is None:
+        plain = plain_value(item)
+        is_map = is_record(item) and isinstance(plain, dict)
+        return ((f".{name}", value) for name, value in plain.items()) if is_map else [("", plain)]
+    match item:
+        case list() | tuple():
+            return ((f"[{position}]", value) for position, value in enumerate(item))
+        case Mapping():
+            return chain.from_iterable(((".keys()", key), (_index(key), value)) for key, value in item.items())
+        case ImproperList():
+            return [(".items", item.items), (".tail", item.tail)]
+    return ()
+
+
+def _index(key: Term) -> str:
+    return f"[{key[:_MAX_KEY]!r}]" if isinstance(key, str | bytes) else f"[{format_term(key, _MAX_KEY)}]"

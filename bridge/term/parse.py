@@ -9,9 +9,10 @@ from collections.abc import Generator
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from bridge.term.decoder import map_of
+from bridge.term.dialect import ERLANG
 from bridge.term.encoder import identity
-from bridge.term.types import MAX_ATOM_LENGTH, Atom, BitString, Export, ImproperList, Term, TermError, atom_term
+from bridge.term.maps import map_of
+from bridge.term.types import MAX_ATOM_LENGTH, Atom, BitString, Export, ImproperList, Term, TermError
 
 MAX_NESTING = 1_000
 MAX_VALUES = 500_000  # Each takes some 200 bytes and a few microseconds, so any text is settled within seconds.
@@ -158,7 +159,7 @@ class _Parser:
             function = self._atom("a function")
             self.expect("/")
             return Located(Export(module, function, self._small("an arity", 255)), at)
-        return Located(atom_term(self._atom("a term").name), at)
+        return Located(ERLANG.term_of(self._atom("a term").name), at)
 
     def _atom(self, wanted: str) -> Atom:
         if self.kind not in ("word", "atom"):

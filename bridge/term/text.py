@@ -1,11 +1,12 @@
-"""Prints terms in Erlang syntax, on one line and free of control characters."""
+"""Prints terms in Erlang syntax, on one line and free of control characters.
+
+This module knows Python's built-in types. Our own types derive from `Printed` and say how they are spelled.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
-
-from bridge.term.types import MAX_DEPTH, Atom, BitString, Export, Fun, ImproperList, Map, Pid, Port, Reference, Term
 
 _BARE_ATOM = re.compile(r"[a-z][a-zA-Z0-9_@]*")
 _RESERVED = re.compile(
@@ -14,59 +15,83 @@ _RESERVED = re.compile(
 )
 _ESCAPES = {"\n": r"\n", "\t": r"\t", "\r": r"\r", "\\": "\\\\"}
 _DECIMAL_BITS = 14_000  # Python refuses to print longer integers in decimal.
+_MAX_DEPTH = 1_000_000  # No term that the codec accepts is deeper, so a deeper value contains itself.
+_UNICODE = range(0x110000)
 
 
-class _Syntax(str):
-    """Punctuation, as opposed to a term that is text."""
+class Syntax(str):
+    """Text that is printed as it is, as opposed to a term that is text."""
 
 
-_COMMA, _ARROW, _BAR = _Syntax(","), _Syntax(" => "), _Syntax("|")
+class Printed:
+    """Gives a type its Erlang syntax as `repr`."""
+
+    __slots__ = ()
+
+    def _spelling(self, limit: int | None) -> Iterable[object]:
+        """The pieces of its syntax, each a `Syntax` or a term. What lies beyond `limit` may be left out."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return format_term(self)
 
 
-def format_term(term: Term, limit: int | None = None) -> str:
-    """`term` in Erlang syntax, cut off with `...` after `limit` characters."""
+_COMMA, _ARROW = Syntax(","), Syntax(" => ")
+
+
+def format_term(term: object, limit: int | None = None, *, strings: bool = False) -> str:
+    """`term` in Erlang syntax, cut off with `...` after `limit` characters.
+
+    With `strings`, a list that looks like text is shown in quotes, as in Erlang's shell.
+    """
     out: list[str] = []
     size = 0
-    stack: list[Iterator[Term]] = [iter((term,))]
+    stack: list[Iterator[object]] = [iter((term,))]
     while stack:
         item = next(stack[-1], stack)
         if item is stack:
             stack.pop()
-        elif isinstance(item, tuple | list | ImproperList | Mapping):
-            if len(stack) > MAX_DEPTH:  # It contains itself.
+            continue
+        if strings and isinstance(item, list) and (text := _as_text(item[:limit])):
+            item = Syntax(_quoted(text, '"'))
+        if isinstance(item, tuple | list | Mapping | Printed):
+            if len(stack) > _MAX_DEPTH + 1:
                 return "".join(out) + "..."
-            stack.append(_parts(item))
+            stack.append(iter(item._spelling(limit) if isinstance(item, Printed) else _container(item)))
         else:
-            out.append(item if isinstance(item, _Syntax) else _leaf(item, limit))
+            out.append(item if isinstance(item, Syntax) else _leaf(item, limit))
             size += len(out[-1])
             if limit is not None and size > limit:
                 return "".join(out)[:limit] + "..."
     return "".join(out)
 
 
-def _parts(item: Term) -> Iterator[Term]:
-    groups: Iterable[Iterable[Term]]
-    if isinstance(item, Mapping):
-        pairs = item.pairs if isinstance(item, Map) else item.items()
-        opening, groups, closing = "#{", ((key, _ARROW, value) for key, value in pairs), "}"
-    elif isinstance(item, tuple):
-        opening, groups, closing = "{", zip(item), "}"
-    else:
-        opening, groups, closing = "[", zip(item.items if isinstance(item, ImproperList) else item), "]"
-    yield _Syntax(opening)
+def format_atom(name: str) -> str:
+    return str(name) if _BARE_ATOM.fullmatch(name) and not _RESERVED.fullmatch(name) else _quoted(name, "'")
+
+
+def with_commas(groups: Iterable[Iterable[object]]) -> Iterator[object]:
     for position, group in enumerate(groups):
         if position:
             yield _COMMA
         yield from group
-    if isinstance(item, ImproperList):
-        yield from (_BAR, item.tail)
-    yield _Syntax(closing)
 
 
-def _leaf(item: Term, limit: int | None) -> str:
+def _container(item: tuple[object, ...] | list[object] | Mapping[object, object]) -> Iterator[object]:
+    groups: Iterable[Iterable[object]]
+    if isinstance(item, Mapping):
+        opening, groups, closing = "#{", ((key, _ARROW, value) for key, value in item.items()), "}"
+    elif isinstance(item, tuple):
+        opening, groups, closing = "{", zip(item), "}"
+    else:
+        opening, groups, closing = "[", zip(item), "]"
+    yield Syntax(opening)
+    yield from with_commas(groups)
+    yield Syntax(closing)
+
+
+def _leaf(item: object, limit: int | None) -> str:
     match item:
-        case Atom():
-            return item.name if _BARE_ATOM.fullmatch(item) and not _RESERVED.fullmatch(item) else _quoted(item, "'")
         case bool():
             return "true" if item else "false"
         case None:
@@ -80,19 +105,19 @@ def _leaf(item: Term, limit: int | None) -> str:
             return _binary(item[:limit].encode(errors="replace"))
         case bytes() | bytearray() | memoryview():
             return _binary(bytes(item[:limit]))
-        case BitString(data, bits):
-            return "<<" + ",".join([*map(str, data[:-1][:limit]), f"{data[-1] >> (8 - bits)}:{bits}"]) + ">>"
-        case Pid():
-            return f"<{Atom(item.node)!r}.{item.id}.{item.serial}>"
-        case Port():
-            return f"#Port<{Atom(item.node)!r}.{item.id}>"
-        case Reference():
-            return f"#Ref<{Atom(item.node)!r}.{'.'.join(map(str, reversed(item.words)))}>"
-        case Export():
-            return f"fun {Atom(item.module)!r}:{Atom(item.function)!r}/{item.arity}"
-        case Fun():
-            return f"#Fun<{item.module!r}/{item.arity}>"
     return f"#Python<{type(item).__name__}>"
+
+
+def _as_text(codes: list[object]) -> str | None:
+    """The text that `codes` spell, if it is printable and mostly ASCII. Most large numbers are printable too."""
+    characters = [chr(code) for code in codes if type(code) is int and code in _UNICODE]
+    text = "".join(characters)
+    mostly_ascii = 2 * sum(map(str.isascii, characters)) > len(codes)
+    return text if len(text) == len(codes) and mostly_ascii and _is_readable(text) else None
+
+
+def _is_readable(text: str) -> bool:
+    return all(char.isprintable() or char in _ESCAPES for char in text)
 
 
 def _binary(data: bytes) -> str:
@@ -100,7 +125,7 @@ def _binary(data: bytes) -> str:
         text = data.decode()
     except UnicodeDecodeError:
         text = ""
-    if not text or not all(char.isprintable() or char in _ESCAPES for char in text):
+    if not text or not _is_readable(text):
         return "<<" + ",".join(map(str, data)) + ">>"
     return "<<" + _quoted(text, '"') + ("" if text.isascii() else "/utf8") + ">>"
 

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import contextlib
 import struct
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
+import bridge.term.tags as tags
+from bridge.term.text import Printed, Syntax, format_atom, with_commas
+
 Term: TypeAlias = Any
 
-MAX_ATOM_LENGTH = 255  # The VM's own limit; it drops a connection that carries a longer atom.
+MAX_ATOM_LENGTH = 255  # This is the VM's own limit. It drops a connection that carries a longer atom.
 MAX_DEPTH = 1_000_000  # No real term comes near, and each open level costs the codec some 200 bytes.
 
 
@@ -18,44 +20,26 @@ class TermError(ValueError):
     """Bytes that are no Erlang term, or a Python value that has no Erlang form."""
 
 
-class _Printed:
-    """Gives a type its Erlang syntax as `repr`."""
-
-    __slots__ = ()
-
-    def __repr__(self) -> str:
-        from bridge.term.text import format_term  # That module needs these types.
-
-        return format_term(self)
-
-
-class Atom(_Printed, str):
-    """An atom. It equals its text, so `case "ok":` and `case Atom("ok"):` both match it."""
+class Atom(Printed, str):
+    """An atom. It equals its text, so `case "ok":` and `case Atom("ok"):` both match it. Bytes are read as UTF-8."""
 
     __slots__ = ()
     __match_args__ = ("name",)
+
+    def __new__(cls, name: object = "", encoding: str = "utf-8", errors: str = "strict") -> Self:
+        if type(name) is not str and isinstance(name, bytes | bytearray | memoryview):
+            try:
+                return str.__new__(cls, name, encoding, errors)
+            except UnicodeDecodeError:
+                raise TermError(f"the bytes of an atom must be valid {encoding.upper()}") from None
+        return str.__new__(cls, name)
 
     @property
     def name(self) -> str:
         return str.__str__(self)
 
-
-CONSTANTS: dict[str, Term] = {"true": True, "false": False, "undefined": None}
-
-
-def atom_term(name: str) -> Term:
-    """The value that the atom `name` decodes to."""
-    return CONSTANTS[name] if name in CONSTANTS else Atom(name)
-
-
-def as_atom(term: Term) -> Atom:
-    """Undoes `atom_term`, for places where even `true` and `undefined` are only names."""
-    if isinstance(term, Atom):
-        return term
-    for name, constant in CONSTANTS.items():
-        if term is constant:
-            return Atom(name)
-    raise TermError(f"expected an atom, found {type(term).__name__}")
+    def _spelling(self, limit: int | None) -> Iterable[object]:
+        return [Syntax(format_atom(self))]
 
 
 def atom_wire(name: str) -> bytes:
@@ -66,14 +50,16 @@ def atom_wire(name: str) -> bytes:
         text = name.encode()
     except UnicodeEncodeError:
         raise TermError("an atom must be valid Unicode") from None
-    return b"w%c%b" % (len(text), text) if len(text) < 256 else b"v" + len(text).to_bytes(2) + text
+    if len(text) < 256:
+        return b"%c%c%b" % (tags.SMALL_ATOM_UTF8, len(text), text)
+    return struct.pack(">BH", tags.ATOM_UTF8, len(text)) + text
 
 
-class _Identifier(_Printed):
+class _Identifier(Printed):
     """A pid, port or reference. It keeps its binary form, since most are only compared and sent back."""
 
     __slots__ = ("wire",)
-    _NODE_AT = 1
+    _NODE_AT = 1  # This is the position of the node's name in `wire`.
     wire: bytes
 
     @classmethod
@@ -85,7 +71,7 @@ class _Identifier(_Printed):
     def _split(self) -> tuple[bytes, bytes]:
         """The node's name and the fields after it."""
         wire, at = self.wire, self._NODE_AT
-        start = at + (2 if wire[at] == 119 else 3)
+        start = at + (2 if wire[at] == tags.SMALL_ATOM_UTF8 else 3)
         end = start + int.from_bytes(wire[at + 1 : start])
         return wire[start:end], wire[end:]
 
@@ -115,7 +101,7 @@ class Pid(_Identifier):
     _node: Atom
 
     def __init__(self, node: str, id: int, serial: int, creation: int) -> None:
-        self.wire = b"X" + atom_wire(node) + _pack(">III", id, serial, creation)
+        self.wire = bytes([tags.NEW_PID]) + atom_wire(node) + _pack(">III", id, serial, creation)
 
     @property
     def node(self) -> Atom:
@@ -137,6 +123,9 @@ class Pid(_Identifier):
     def creation(self) -> int:
         return int.from_bytes(self.wire[-4:])
 
+    def _spelling(self, limit: int | None) -> Iterable[object]:
+        return [Syntax(f"<{format_atom(self.node)}.{self.id}.{self.serial}>")]
+
 
 class Port(_Identifier):
     """A port identifier."""
@@ -145,8 +134,8 @@ class Port(_Identifier):
     __match_args__ = ("node", "id", "creation")
 
     def __init__(self, node: str, id: int, creation: int) -> None:
-        tag, layout = (b"Y", ">II") if id < 1 << 28 else (b"x", ">QI")
-        self.wire = tag + atom_wire(node) + _pack(layout, id, creation)
+        tag, layout = (tags.NEW_PORT, ">II") if id < 1 << 28 else (tags.V4_PORT, ">QI")
+        self.wire = bytes([tag]) + atom_wire(node) + _pack(layout, id, creation)
 
     @property
     def id(self) -> int:
@@ -155,6 +144,9 @@ class Port(_Identifier):
     @property
     def creation(self) -> int:
         return int.from_bytes(self.wire[-4:])
+
+    def _spelling(self, limit: int | None) -> Iterable[object]:
+        return [Syntax(f"#Port<{format_atom(self.node)}.{self.id}>")]
 
 
 class Reference(_Identifier):
@@ -168,7 +160,7 @@ class Reference(_Identifier):
         if not 1 <= len(words) <= 5:
             raise TermError(f"a reference has 1 to 5 words, not {len(words)}")
         fields = _pack(f">{len(words) + 1}I", creation, *words)
-        self.wire = b"Z\0%c" % len(words) + atom_wire(node) + fields
+        self.wire = struct.pack(">BH", tags.NEWER_REFERENCE, len(words)) + atom_wire(node) + fields
 
     @property
     def creation(self) -> int:
@@ -179,27 +171,36 @@ class Reference(_Identifier):
         count = self.wire[2]
         return struct.unpack(f">{count}I", self.wire[-4 * count :])
 
+    def _spelling(self, limit: int | None) -> Iterable[object]:
+        return [Syntax(f"#Ref<{format_atom(self.node)}.{'.'.join(map(str, reversed(self.words)))}>")]
+
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Export(_Printed):
+class Export(Printed):
     """`fun Module:Function/Arity`."""
 
     module: str
     function: str
     arity: int
 
+    def _spelling(self, limit: int | None) -> Iterable[object]:
+        return [Syntax(f"fun {format_atom(self.module)}:{format_atom(self.function)}/{self.arity}")]
+
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Fun(_Printed):
+class Fun(Printed):
     """A closure. Python can hold it and send it back, but not run it."""
 
     module: Atom
     arity: int
     wire: bytes
 
+    def _spelling(self, limit: int | None) -> Iterable[object]:
+        return [Syntax(f"#Fun<{format_atom(self.module)}/{self.arity}>")]
+
 
 @dataclass(frozen=True, slots=True, repr=False)
-class BitString(_Printed):
+class BitString(Printed):
     """A bitstring that is no whole number of bytes: only the high `bits` of the last byte count."""
 
     data: bytes
@@ -211,45 +212,19 @@ class BitString(_Printed):
         last = self.data[-1] & (0xFF00 >> self.bits)
         object.__setattr__(self, "data", bytes(self.data[:-1]) + bytes([last]))
 
+    def _spelling(self, limit: int | None) -> Iterable[object]:
+        last = f"{self.data[-1] >> (8 - self.bits)}:{self.bits}"
+        return [Syntax("<<" + ",".join([*map(str, self.data[:-1][:limit]), last]) + ">>")]
+
 
 @dataclass(slots=True, repr=False)
-class ImproperList(_Printed):
+class ImproperList(Printed):
     """`[Item, ... | Tail]`, where the tail is no list."""
 
     items: list[Term]
     tail: Term
 
-
-class Map(_Printed, Mapping[Term, Term]):
-    """A read-only map whose keys a dict would merge (1, 1.0, true) or could not hash (lists, maps)."""
-
-    __slots__ = ("_index", "pairs")
-
-    def __init__(self, pairs: Iterable[tuple[Term, Term]] = ()) -> None:
-        self.pairs = list(pairs)
-        self._index: dict[bytes, Term] | None = None
-
-    def __getitem__(self, key: Term) -> Term:
-        from bridge.term.encoder import identity  # That module needs these types.
-
-        if self._index is None:
-            self._index = {identity(each): value for each, value in self.pairs}
-        # Text finds an atom, as it does in a dict, so that one pattern matches both kinds of map.
-        for spelling in (Atom(key), key) if type(key) is str else (key,):
-            with contextlib.suppress(KeyError, TermError):
-                return self._index[identity(spelling)]
-        raise KeyError(key)
-
-    def __iter__(self) -> Iterator[Term]:
-        return (key for key, _ in self.pairs)
-
-    def __len__(self) -> int:
-        return len(self.pairs)
-
-    def __eq__(self, other: object) -> bool:
-        from bridge.term.encoder import identity
-
-        try:
-            return isinstance(other, Map | dict) and identity(self) == identity(other)
-        except TermError:
-            return self is other
+    def _spelling(self, limit: int | None) -> Iterable[object]:
+        yield Syntax("[")
+        yield from with_commas(zip(self.items))
+        yield from (Syntax("|"), self.tail, Syntax("]"))

@@ -10,6 +10,7 @@ from tests.support.commands import Running, cycle_names, ddbridge
 
 pytestmark = pytest.mark.ddbridge(watch=False)
 SERVICES = """
+import sys, time
 from bridge import GenServer
 
 class PriceList(GenServer):
@@ -17,6 +18,11 @@ class PriceList(GenServer):
         if isinstance(request, tuple):
             return await self.call(*request, timeout=None)
         return 100 // request
+
+class Frozen(GenServer):
+    def handle_cast(self, request):
+        print("frozen", file=sys.stderr, flush=True)
+        time.sleep(600)
 
 class Broken(GenServer):
     async def init(self):
@@ -41,6 +47,23 @@ def test_a_class_becomes_a_node_and_survives_a_crash(ddbridge_cluster, beam_node
         assert server.process.wait(20) == 0
 
 
+def test_it_ends_with_its_input_even_when_frozen_and_its_successor_waits(ddbridge_cluster, beam_node, folder):
+    def serve():
+        pipes = {"stdin": subprocess.PIPE, "stderr": subprocess.PIPE}
+        return Running(ddbridge_cluster, "serve", "shop:Frozen", "--exit-with-stdin", cwd=folder, **pipes)
+
+    with serve() as old:
+        assert old.process.stderr.readline().startswith("Serving")
+        beam_node.eval("gen_server:cast({frozen, 'frozen@127.0.0.1'}, 1)")
+        assert old.process.stderr.readline() == "frozen\n"
+        old.process.stdin.close()
+        with serve() as new:
+            assert new.process.stderr.readline().startswith("Serving")
+            assert old.process.wait(20) == 0 and "in handle_cast" in old.process.stderr.read()
+            new.process.stdin.close()
+            assert new.process.wait(20) == 0
+
+
 def test_global_names_and_deadlocks(ddbridge_cluster, beam_node, folder):
     services = ["shop.py:PriceList", "shop:PriceList", "--name", "global:prices", "--name", "tax"]
     arguments = ["serve", *services, "--node", "py@127.0.0.1", "--connect", beam_node.name]
@@ -58,7 +81,7 @@ def test_global_names_and_deadlocks(ddbridge_cluster, beam_node, folder):
     [
         (["shop"], "write it as module:Class"),
         (["nowhere:Thing"], "cannot import nowhere"),
-        (["shop:Prices"], "it has PriceList, Broken"),
+        (["shop:Prices"], "it has PriceList, Frozen, Broken"),
         (["shop:Broken"], "Broken failed to start: OSError: no database"),
         (["shop:PriceList", "--name", "global:prices"], "add --connect"),
         (["shop:PriceList", "--name", "a", "--name", "b"], "more --name options"),

@@ -10,7 +10,7 @@ import pytest
 from bridge import ConfigError, ConnectError, Network
 from bridge.beam.toolchain import find_tool
 from bridge.dist import epmd
-from tests.dist.rig import failure, free_port, port_of, rigged, until
+from tests.support.rig import failure, free_port, port_of, rigged, until
 
 
 async def registered(node, epmd_port):

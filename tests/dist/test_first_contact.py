@@ -11,7 +11,7 @@ from bridge.dist import flags, handshake
 from bridge.dist.cookie import find_cookie
 from bridge.dist.discovery import complete_names, local_nodes
 from bridge.dist.router import Router
-from tests.dist.rig import failure, free_port, port_of, rigged
+from tests.support.rig import failure, free_port, port_of, rigged
 
 HERE = socket.gethostname().partition(".")[0]
 

@@ -9,7 +9,7 @@ from bridge import Atom, CallError, ConfigError, ConnectError, Pid
 from bridge.dist import calls, epmd, handshake
 from bridge.dist.handshake import Identity
 from bridge.dist.router import Router
-from tests.dist.rig import Doer, failure, free_port, port_of, rigged, router, until
+from tests.support.rig import Doer, failure, free_port, port_of, rigged, router, until
 
 
 def test_the_digest_is_erlangs():
@@ -210,6 +210,19 @@ async def test_a_node_without_a_name_gets_one_from_its_peer(rig, host):
             else:
                 assert await calls.call(kernel, ("echo", target), 1) == 1 and await python.ping(guest.name)
         assert guests[0].name != guests[1].name
+
+
+@pytest.mark.parametrize("host", ["127.0.0.1", "localhost"], ids=["long", "short"])
+@rigged
+async def test_a_beam_node_with_a_dynamic_name_gets_one_on_its_own_host(rig, host):
+    other_host = {"127.0.0.1": "shell.invalid", "localhost": "shell"}[host]
+    node = await rig.node(f"py@{host}")
+    box = node.mailbox("box")
+    hello = f"true = net_kernel:connect_node('{node.name}'), {{box, '{node.name}'}} ! {{node(), self()}}"
+    await rig.sandbox.start_beam(f"undefined@{other_host}", args=["-eval", hello])
+    name, pid = await box.receive()
+    assert name.endswith(f"@{other_host}") and [name] == [pid.node] == node.nodes
+    assert await node.rpc(name, "erlang", "node") == name
 
 
 @rigged

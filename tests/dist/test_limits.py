@@ -3,7 +3,6 @@
 import asyncio
 import errno
 import os
-import sys
 import zlib
 
 import pytest
@@ -12,7 +11,7 @@ from bridge import Atom, BridgeError, ConnectError, Pid, Reference
 from bridge.dist import frames, handshake
 from bridge.dist.wire import Wire
 from bridge.term import encode
-from tests.dist.rig import Doer, both_loops, port_of, rigged, router, until
+from tests.support.rig import Doer, both_loops, port_of, rigged, router, until
 
 
 def sized(body):
@@ -52,7 +51,7 @@ async def test_a_malformed_frame_closes_only_its_connection(rig, caplog):
         (frames.frame((frames.MONITOR, me, 1, ref))[4:], "expected an atom"),
         (send, "missing or compressed"),
         (send + b"\x83P\0\0\0\1" + zlib.compress(b"j"), "missing or compressed"),
-        (send + b"\x83\xff", "unknown term tag"),
+        (send + b"\x83h\2j", "cut short"),
         (send + b"\x83jj", "1 bytes follow"),
         (send.replace(b"w\4echo", b"w\x0anet_kernel") + ping, "same Erlang term"),
     ]:
@@ -169,7 +168,7 @@ async def test_a_peer_that_never_reads_its_replies_is_dropped(rig, caplog):
 
 @rigged
 async def test_closing_does_not_leave_a_socket_to_a_peer_that_does_not_read(rig, monkeypatch):
-    monkeypatch.setattr("bridge.dist.mesh._LINGER_SECONDS", 0.05)
+    monkeypatch.setattr("bridge.dist.mesh.LINGER_SECONDS", 0.05)
     node = await rig.node()
     peer = await rig.peer(port_of(node))
     sock = node.mailbox().post(peer.pid, bytes(30 << 20)).wire.transport.get_extra_info("socket")
@@ -289,13 +288,8 @@ def empty_lists(count):
     ids=["within_the_limits", "less_than_the_limits_allow"],
 )
 @rigged
-async def test_under_a_memory_cap_the_node_refuses_and_carries_on(rig, request, megabytes, cases):
-    process = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-c", CAPPED, str(megabytes)),
-        env={**os.environ, "ERL_EPMD_PORT": str(rig.network.epmd_port), "DDBRIDGE_COOKIE": rig.cookie},
-        cwd=request.config.rootpath,
-        **dict.fromkeys(("stdin", "stdout", "stderr"), asyncio.subprocess.PIPE),
-    )
+async def test_under_a_memory_cap_the_node_refuses_and_carries_on(rig, megabytes, cases):
+    process = await rig.program(CAPPED, str(megabytes))
     try:
         port, bystander = int(await process.stdout.readline()), await rig.node("bystander")
         await bystander.connect("py@127.0.0.1")

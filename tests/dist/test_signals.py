@@ -7,8 +7,8 @@ import pytest
 from bridge import Atom, CallError, CallTimeout, ConfigError, Exit, RemoteError
 from bridge.dist.links import ACTIVE, LinkEvent, advance
 from bridge.term import TermError
-from tests.dist.rig import DEADLINE, port_of, rigged, router, until
 from tests.support import eventually
+from tests.support.rig import DEADLINE, port_of, rigged, router, until
 
 
 class Box:

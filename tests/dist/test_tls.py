@@ -10,7 +10,7 @@ import uvloop
 from bridge import Atom, ConnectError, Tls
 from bridge.dist import handshake
 from bridge.dist.handshake import Identity
-from tests.dist.rig import Doer, both_loops, failure, port_of, rigged
+from tests.support.rig import Doer, both_loops, failure, port_of, rigged
 
 HERE = "DNS:localhost,DNS:127.0.0.1,IP:127.0.0.1"
 

@@ -1,14 +1,15 @@
 """Deadlocks among hosted services are found, and their healthy twins stay silent."""
 
 import asyncio
+import contextlib
 import logging
 
 import pytest
 
 from bridge import NO_REPLY, Atom, Deadlock, GenServer, Resolved, Suspected
 from bridge.hosting.service import running
-from tests.dist.rig import Doer, failure, rigged, router, until
 from tests.support import Hop, eventually
+from tests.support.rig import Doer, both_loops, failure, rigged, router, until
 
 eager_and_delayed = pytest.mark.parametrize("delay", [0, 0.02], ids=["eager", "delayed"])
 FOREVER = Atom("infinity")
@@ -39,6 +40,7 @@ def test_a_cycle_over_three_nodes_is_reported_once_in_order(ddbridge_cluster, de
     assert "a -> b -> c" in f"{expected.deadlock.path[:-1]}{expected.deadlock.path}"
     for member in expected.deadlock.cycle:
         assert (member.runtime, member.module, member.waits) == ("python", "tests.support.Hop", "call")
+        assert (member.request, member.own_frame) == ("{hop,_,_}", member.stack[0])
         assert member.timeout_ms is None and member.stack[0].startswith("Hop.handle_call (__init__.py:")
     eventually(lambda: all(node.node.deadlocks for node in nodes))
     assert {each.id for node in nodes for each in node.node.deadlocks} == {expected.deadlock.id}
@@ -101,7 +103,7 @@ async def by_task_group(server):
 
 async def by_awaiting_later(server):
     task = asyncio.ensure_future(direct(server))
-    await until(lambda: server._service in server.node._locks.lasting)
+    await until(lambda: server._service in server.node._reporter.lasting)
     await task
 
 
@@ -188,10 +190,91 @@ async def test_a_timeout_resolves_a_deadlock(rig):
     assert [type(event) for event in events] == [Deadlock, Resolved] and "1000 ms" in events[1].reason
 
 
+async def under_timeout(server):
+    async with asyncio.timeout(500), asyncio.timeout(None), asyncio.timeout(100):
+        await by_gather(server)
+
+
+async def under_wait_for(server):
+    await asyncio.wait_for(asyncio.wait_for(direct(server), 500), 100)
+
+
+async def under_wait(server):
+    await asyncio.wait([asyncio.ensure_future(direct(server))], timeout=100)
+
+
+async def under_a_wrapped_timeout(server):
+    @contextlib.asynccontextmanager
+    async def budget():
+        async with asyncio.timeout(100):
+            yield
+
+    async with contextlib.AsyncExitStack() as stack:
+        await stack.enter_async_context(budget())
+        await server.call("b", 1, 500)
+
+
+async def under_a_longer_timeout(server):
+    async with asyncio.timeout(500):
+        await server.call("b", 1, 100)
+
+
+async def after_a_timeout(server):
+    async with asyncio.timeout(100) as over:
+        pass
+    await direct(server)
+    return over
+
+
+async def beside_a_timeout(server):
+    await asyncio.gather(asyncio.wait_for(asyncio.Event().wait(), 100), direct(server))
+
+
+@both_loops
+@pytest.mark.parametrize(
+    "way",
+    [
+        *(under_timeout, under_wait_for, under_wait, under_a_wrapped_timeout, under_a_longer_timeout),
+        *(after_a_timeout, beside_a_timeout),
+    ],
+)
+@rigged
+async def test_a_timeout_of_asyncio_counts_if_it_will_end_the_wait(rig, loop_factory, way):
+    node, events = await watched(rig, 0)
+    await node.start(Doer(), "echo")
+    await node.start(Doer(lambda server, *_: way(server)), "a")
+    await node.start(Doer(call_a), "b")
+    await node.cast("a", 1)
+    [event] = await until(lambda: events)
+    timeouts = {member.name: member.timeout_ms for member in event.cycle}
+    expected = pytest.approx(100_000, abs=5000) if way.__name__.startswith("under") else None
+    assert timeouts == {"a": expected, "b": None}
+
+
+@rigged
+async def test_a_member_has_its_other_names_and_its_own_line(rig):
+    library = {"__name__": "client_library"}
+    exec(compile("async def ask(s): await s.call('a', 1, None)", "/site-packages/client_library.py", "exec"), library)
+
+    async def through_a_library(server, *_):
+        await library["ask"](server)
+
+    async def start_a_helper(server, *_):
+        await server.call(await server.node.start(Doer(through_a_library)), (Atom("reserve"), b"secret"), None)
+
+    node, events = await watched(rig, 0)
+    await node.start(Doer(start_a_helper), "a")
+    await node.cast("a", 1)
+    members = {member.name: member for member in (await until(lambda: events))[0].cycle}
+    assert (members["a"].known_as, members["a"].request) == ((), "{reserve,_}")
+    assert (members[None].known_as, members[None].request) == (("started by a",), "_")
+    assert members[None].stack[0].startswith("ask (") and members[None].own_frame == members[None].stack[1]
+
+
 async def silent_while(node, events, locked):
     """Checks that nothing is reported although `locked` services have had their probes, and their reviews."""
-    await until(lambda: len(node._locks.lasting) == locked)
-    node._locks._review()
+    await until(lambda: len(node._reporter.lasting) == locked)
+    node._reporter._review()
     await node._detector.settle()
     assert events == []
 

@@ -13,5 +13,6 @@ def test_the_examples_run(request, ddbridge_cluster):
 
     python.start(program["Pricing"](), "pricing")
     assert beam.eval(re.search(r"```erlang\n(.*?)```", page, re.DOTALL)[1]) == ("ok", 3)
+    assert program["price_of"]("tea", cookie=ddbridge_cluster.cookie, network=ddbridge_cluster.network) == ("ok", 3)
     assert python.call(python.start(program["Slow"]()), 1) == 1
     assert python.run(program["first_deadlock"](python.node), 20) in ("a -> b -> a", "b -> a -> b")

@@ -1,5 +1,7 @@
 """Names in OTP's `global` registry, from both sides."""
 
+import dataclasses
+
 import pytest
 
 from bridge import Atom, CallError, ConfigError
@@ -49,3 +51,32 @@ def test_global_names_come_back_by_themselves_after_the_beam_node_restarts(ddbri
     other = ddbridge_cluster.beam("other", watch=False)
     other.eval("pong = net_adm:ping(N), global:sync()", N=beam.name)
     assert other.eval("gen_server:call({global, pricing}, {echo, 1})") == 1
+
+
+def test_a_global_name_comes_back_on_a_node_that_dropped_its_connection(ddbridge_cluster):
+    first, second, late = (ddbridge_cluster.beam(name, watch=False) for name in ("first", "second", "late"))
+    first.eval("pong = net_adm:ping(N), global:sync()", N=second.name)
+    python = ddbridge_cluster.python()
+    python.run(python.node.connect(first.name))
+    pid = python.start(Hop(), ("global", "pricing"))
+    for node in (second, second, first):
+        eventually(lambda node=node: node.name in python.node.nodes)
+        assert node.eval("disconnect_node(node(P))", P=pid)
+        eventually(
+            lambda node=node: (
+                node.eval("{nodes(hidden) -- [node(P)] /= nodes(hidden), global:whereis_name(pricing)}", P=pid)
+                == (True, pid)
+            )
+        )
+    late.eval("pong = net_adm:ping(N), global:sync()", N=second.name)
+    assert late.eval("gen_server:call({global, pricing}, {echo, 1})") == 1
+
+
+def test_a_global_name_reaches_a_node_that_cannot_dial_us(ddbridge_cluster):
+    first, second = (ddbridge_cluster.beam(name, watch=False) for name in ("first", "second"))
+    first.eval("pong = net_adm:ping(N), global:sync()", N=second.name)
+    unlisted = dataclasses.replace(ddbridge_cluster.network, listen="127.0.0.2")
+    python = ddbridge_cluster.python(network=unlisted, watch=False)
+    python.run(python.node.connect(first.name))
+    python.start(Hop(), ("global", "pricing"))
+    eventually(lambda: second.eval("catch gen_server:call({global, pricing}, {echo, 1})") == 1)

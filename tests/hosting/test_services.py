@@ -4,14 +4,15 @@ import asyncio
 import gc
 import os
 import signal
-import sys
+import threading
 import time
 
 import pytest
 
 from bridge import NO_REPLY, Atom, Caller, CallError, CallTimeout, ConfigError, Exit, GenServer, Node, Reference
 from bridge.term import TermError
-from tests.dist.rig import Doer, both_loops, failure, rigged, router, until
+from tests.support import eventually
+from tests.support.rig import Doer, both_loops, failure, rigged, router, until
 
 
 async def hang(*_):
@@ -82,9 +83,6 @@ async def test_a_failing_handler_stops_its_service_only(rig, caplog):
 
         return action
 
-    async def unencodable(*_):
-        return {1}
-
     async def bad_reason(server, *_):
         server.stop(object())
 
@@ -94,7 +92,6 @@ async def test_a_failing_handler_stops_its_service_only(rig, caplog):
         (raising(ValueError("bad")), "ValueError"),
         (raising(Unprintable()), "Unprintable"),
         (raising(Exit(object())), "TermError"),
-        (unencodable, "TermError"),
         (bad_reason, "TermError"),
     ]:
         caplog.clear()
@@ -102,6 +99,7 @@ async def test_a_failing_handler_stops_its_service_only(rig, caplog):
         error = await failure(node.call(await node.start(server), 1))
         assert error.why[0][0] == kind and error.why == server.reason
         assert [record.levelname for record in caplog.records] == ["ERROR"] and await node.call(healthy, 1) == 1
+        assert kind != "ValueError" or '{file,"' in caplog.messages[0]
     assert (await failure(node.call(await node.start(GenServer()), 1))).why == ("bad_call", 1)
 
 
@@ -161,6 +159,50 @@ async def test_a_handler_that_blocks_the_loop_delays_the_node_and_harms_nothing(
     connection = router(other).mesh.connections[node.name]
     assert await other.call(await node.start(Doer(blocking)), 1) == 1
     assert connection.is_open and node.deadlocks == []
+
+
+@both_loops
+@rigged
+async def test_a_blocked_loop_is_logged_once_with_the_blocking_line(rig, loop_factory, monkeypatch, caplog):
+    def load_model():
+        eventually(lambda: "has blocked" in caplog.text)
+
+    async def blocking(*_):
+        load_model()
+
+    monkeypatch.setattr("bridge.hosting.watchdog._BLOCKED_SECONDS", 0.6)
+    node = await rig.node()
+    await node.call(await node.start(Doer(blocking), "model"), 1, None)
+    await until(lambda: "runs again" in caplog.text)
+    [blocked, _] = caplog.messages
+    assert blocked.startswith(f"service model has blocked the event loop of {node.name}")
+    assert "in blocking\n    load_model()" in blocked and "asyncio/" not in blocked
+    await node.close()
+    await until(lambda: all(thread.name != "ddbridge watchdog" for thread in threading.enumerate()))
+
+
+@rigged
+async def test_callbacks_may_be_plain_functions(rig):
+    class Plain(GenServer):
+        def init(self):
+            self.seen = []
+
+        def handle_call(self, request, caller):
+            return self.call(request, 1) if request == "echo" else self.seen  # A decorator may return a coroutine.
+
+        def handle_cast(self, request):
+            self.seen.append(request)
+
+        handle_info = terminate = handle_cast
+
+    node, plain = await rig.node(), Plain()
+    await node.start(Doer(), "echo")
+    pid = await node.start(plain)
+    await node.cast(pid, 1)
+    await node.send(pid, 2)
+    assert await node.call(pid, 0) == [1, 2] and await node.call(pid, Atom("echo")) == 1
+    await node.stop(pid)
+    assert plain.seen == [1, 2, "normal"]
 
 
 @rigged
@@ -223,7 +265,7 @@ async def test_closing_interrupts_handlers_and_kills_a_terminate_that_hangs(rig,
     class Lingering(Doer):
         terminate = hang
 
-    monkeypatch.setattr("bridge.hosting.node._SHUTDOWN_SECONDS", 0.1)
+    monkeypatch.setattr("bridge.hosting.node.SHUTDOWN_SECONDS", 0.1)
     node, other, working = await rig.node(), await rig.node("other"), Doer(hang)
     box = other.mailbox()
     box.monitor(await node.start(Lingering()))
@@ -341,21 +383,13 @@ except KeyboardInterrupt:
 @pytest.mark.parametrize(("how", "status", "terminated"), [("ctrl_c", 130, 2), ("exit", 3, 1)])
 @rigged
 async def test_ctrl_c_and_sys_exit_end_the_program_in_order(rig, how, status, terminated):
-    process = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-c", PROGRAM),
-        env={**os.environ, "ERL_EPMD_PORT": str(rig.network.epmd_port), "DDBRIDGE_COOKIE": rig.cookie},
-        **dict.fromkeys(("stdout", "stderr"), asyncio.subprocess.PIPE),
-    )
-    try:
-        assert await process.stdout.readline() == b"ready\n"
-        call = asyncio.ensure_future((await rig.node()).call(("busy", "program@127.0.0.1"), Atom(how), None))
-        assert await process.stdout.readline() == b"working\n"
-        if how == "ctrl_c":
-            process.send_signal(signal.SIGINT)
-        out, errors = await process.communicate()
-    finally:
-        if process.returncode is None:
-            process.kill()
+    process = await rig.program(PROGRAM)
+    assert await process.stdout.readline() == b"ready\n"
+    call = asyncio.ensure_future((await rig.node()).call(("busy", "program@127.0.0.1"), Atom(how), None))
+    assert await process.stdout.readline() == b"working\n"
+    if how == "ctrl_c":
+        process.send_signal(signal.SIGINT)
+    out, errors = await process.communicate()
     assert (process.returncode, out) == (status, b"terminate\n" * terminated)
     assert how == "exit" or errors == b""  # After sys.exit, asyncio cancels the other services, which is logged.
     with pytest.raises(CallError, match="shutdown" if how == "ctrl_c" else "cancelled"):

@@ -102,7 +102,7 @@ def test_subclasses_and_buffers_take_the_form_of_their_base():
 @pytest.mark.parametrize(
     ("value", "complaint"),
     [
-        ({1}, "a set has no Erlang form"),
+        ({1}, "a value of type set has no Erlang form"),
         (float("inf"), "no float inf"),
         (Atom("a" * 256), "at most 255"),
         (Atom("\ud800"), "valid Unicode"),

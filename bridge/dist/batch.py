@@ -1,4 +1,8 @@
-"""Gathers the work that one read or one turn of the event loop causes, to do it in one go."""
+"""Gathers the work that one read from a socket causes, and does it before the event loop goes on.
+
+A read may bring many calls. Their services run and their replies are written, with a single system call,
+as soon as the read has been taken apart. Plain asyncio would go through the selector between these steps.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +13,11 @@ from collections.abc import Callable, Generator
 _ROUNDS = 4  # Two local services that call each other for ever must not starve the sockets.
 
 
-class Turn:
-    """Callbacks to run when the current read ends, or else on the loop's next turn."""
+class Batch:
+    """Jobs to run when the current read ends, or else on the loop's next turn.
+
+    `will_finish` is true while a call of `finish` is sure to come.
+    """
 
     def __init__(self) -> None:
         self.loop = asyncio.get_running_loop()
@@ -35,7 +42,7 @@ class Turn:
                     job()
                 except Exception as error:
                     self.loop.call_exception_handler({"message": "a node's job failed", "exception": error})
-                except BaseException:  # Ctrl-C or sys.exit. The loop runs again to clean up, and needs the rest.
+                except BaseException:  # After Ctrl-C or sys.exit the loop runs again to clean up, and needs the rest.
                     self._jobs[:0] = jobs
                     self.loop.call_soon(self.finish)
                     raise
@@ -45,42 +52,42 @@ class Turn:
             self.will_finish = False
 
 
-class Doorbell:
-    """A reusable future for one task, which resumes that task within the turn that rings it.
+class Wakeup:
+    """A reusable future for one task, which resumes that task within the batch that sets it.
 
     An `asyncio.Future` would take another trip through the selector, a third of a call's cost.
     """
 
-    __slots__ = ("_asyncio_future_blocking", "_cancelled", "_context", "_resume", "_turn", "asleep")
+    __slots__ = ("_asyncio_future_blocking", "_batch", "_cancelled", "_context", "_resume", "asleep")
     _context: contextvars.Context
 
-    def __init__(self, turn: Turn) -> None:
-        self._turn = turn
+    def __init__(self, batch: Batch) -> None:
+        self._batch = batch
         self._asyncio_future_blocking = False
         self._cancelled = False
-        self._resume: Callable[[Doorbell], object] | None = None
+        self._resume: Callable[[Wakeup], object] | None = None
         self.asleep = False
 
-    def ring(self) -> None:
+    def set(self) -> None:
         if self.asleep:
             self.asleep = False
-            self._turn.later(self._wake)
+            self._batch.later(self._wake)
 
     def _wake(self) -> None:
         resume, self._resume = self._resume, None
         if resume:
             self._context.run(resume, self)
 
-    # What asyncio.Task asks of a future.
+    # The methods below are those that `asyncio.Task` needs of a future.
 
-    def __await__(self) -> Generator[Doorbell, None, None]:
+    def __await__(self) -> Generator[Wakeup, None, None]:
         self._asyncio_future_blocking = self.asleep = True
         yield self
 
     def get_loop(self) -> asyncio.AbstractEventLoop:
-        return self._turn.loop
+        return self._batch.loop
 
-    def add_done_callback(self, resume: Callable[[Doorbell], object], *, context: contextvars.Context) -> None:
+    def add_done_callback(self, resume: Callable[[Wakeup], object], *, context: contextvars.Context) -> None:
         self._resume, self._context = resume, context
 
     def result(self) -> None:
@@ -90,5 +97,5 @@ class Doorbell:
 
     def cancel(self, msg: object = None) -> bool:
         self._cancelled = True
-        self.ring()
+        self.set()
         return True

@@ -1,4 +1,7 @@
-"""Runs a coroutine as a test, with Python nodes and hand-driven peers on a private loopback cluster."""
+"""Runs a coroutine as a test, with Python nodes and hand-driven peers on a private loopback cluster.
+
+Use it where a test must be on the nodes' own event loop. Other tests use the fixture `ddbridge_cluster`.
+"""
 
 import asyncio
 import contextlib
@@ -6,7 +9,10 @@ import dataclasses
 import functools
 import gc
 import inspect
+import os
 import socket
+import sys
+from pathlib import Path
 
 import pytest
 import uvloop
@@ -29,6 +35,23 @@ class Rig:
         name = name if "@" in name else f"{name}@{LOOPBACK}"
         node = Node(name, cookie or self.cookie, probe_delay=probe_delay, network=network)
         return await self.exits.enter_async_context(node)
+
+    async def program(self, code, *arguments):
+        """A Python process that can find this cluster, with pipes for all three streams. It is killed at the end."""
+        process = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-c", code, *arguments),
+            env={**os.environ, "ERL_EPMD_PORT": str(self.network.epmd_port), "DDBRIDGE_COOKIE": self.cookie},
+            cwd=Path(__file__).parents[2],
+            **dict.fromkeys(("stdin", "stdout", "stderr"), asyncio.subprocess.PIPE),
+        )
+
+        @self.exits.push_async_callback
+        async def kill():
+            if process.returncode is None:
+                process.kill()
+            await process.communicate()
+
+        return process
 
     async def stranger(self, port):
         """A socket that has proved nothing."""
@@ -134,7 +157,7 @@ def rigged(test):
 
 
 async def until(probe):
-    """The first true value of `probe()`."""
+    """The first true value of `probe()`. It is `eventually` for a test that runs on the event loop."""
     deadline = asyncio.get_running_loop().time() + DEADLINE
     while not (value := probe()):
         assert asyncio.get_running_loop().time() < deadline, f"still {value!r} after {DEADLINE} s"

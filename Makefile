@@ -42,10 +42,10 @@ lint: .venv/.lint $(PLT) build/ebin
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/python .ci/import_circles.py
 	dialyzer --plt $(PLT) -Wunmatched_returns -Werror_handling build/ebin
 
-lint-circles: .venv/.lint build/ebin
-	$(BIN)/python .ci/import_circles.py
+lint-circles: build/ebin
 	@$(NEED) tools.app:erlang-tools
 	escript .ci/circles.escript build/ebin
 

@@ -39,14 +39,14 @@ class Cluster:
     """What the fixture `ddbridge_cluster` gives. `events` lists all that was reported so far."""
 
     def __init__(
-        self, tripwire: Tripwire, compiler: Compiler, sources: Sequence[Path], watch: bool, root: Path | None = None
+        self, tripwire: Tripwire, compiler: Compiler, sources: Patterns, watch: bool, root: Path | None = None
     ) -> None:
         self.events: list[Event] = []
         self._tripwire = tripwire
         self._compiler = compiler
         self._sources = sources
         self._watch = watch
-        self._root = root
+        self._root = root or Path.cwd()
         self._watched: list[Watched] = []
         self._seen: set[tuple[str, str]] = set()  # The kind and id of each event so far.
         self._standing: dict[str, Deadlock] = {}
@@ -72,9 +72,10 @@ class Cluster:
         watch: bool | None = None,
     ) -> BeamNode:
         """Starts a BEAM node with `.erl` and `.ex` `sources` compiled, `code_paths` added, and `args` for `erl`."""
-        roots = [Path.cwd(), self._root or Path.cwd()]
+        roots = [Path.cwd(), self._root]
         paths = find_code_paths(code_paths, roots)
-        paths += self._compiler(self._sources if sources is None else find_paths(sources, roots), paths)
+        files = find_paths(self._sources, [self._root]) if sources is None else find_paths(sources, roots)
+        paths += self._compiler(files, paths)
         self._driver = self._driver or self._node("ddbridge_test", self.cookie, self.network)
         full_name = name if "@" in name else f"{name}@{LOOPBACK}"
         node = BeamNode(full_name, self._driver, lambda: self._sandbox.start_beam(full_name, paths, args))

@@ -102,11 +102,10 @@ def _ddbridge_compiler(tmp_path_factory: pytest.TempPathFactory) -> Compiler:
 def ddbridge_cluster(request: pytest.FixtureRequest, _ddbridge_compiler: Compiler) -> Iterator[Cluster]:
     """Starts BEAM and Python nodes, or attaches to running ones. A deadlock among them fails the test."""
     from bridge.testing.cluster import Cluster
-    from bridge.testing.sources import find_paths
     from bridge.testing.tripwire import Tripwire
 
     config, options = request.config, _marker_options(request.node)
-    sources = find_paths(options.get("sources", config.getini("ddbridge_sources")), [config.rootpath])
+    sources = options.get("sources", config.getini("ddbridge_sources"))
     phases: Any = config.pluginmanager.get_plugin("ddbridge-phases")
     last_look: Any = config.pluginmanager.get_plugin("ddbridge-last-look")
     with Tripwire() as tripwire:

@@ -122,11 +122,18 @@ import pytest
 @pytest.mark.ddbridge("a.erl", wach=False)
 def test_unknown(python_node): pass
 @pytest.mark.ddbridge(sources="src/*.erl")
-def test_unmatched(python_node): pass
+def test_unmatched(beam_node): pass
+@pytest.mark.ddbridge(sources="src/*.erl")
+def test_unneeded(python_node): pass
 @pytest.mark.ddbridge(sources=None)
 def test_default(beam_node): beam_node.eval("puppet:start()")
 """
     results, output = outcomes(start(project, source))
-    assert results == {"test_unknown": "ERROR", "test_unmatched": "ERROR", "test_default": "PASSED"}
+    assert results == {
+        "test_unknown": "ERROR",
+        "test_unmatched": "ERROR",
+        "test_unneeded": "PASSED",
+        "test_default": "PASSED",
+    }
     assert "takes sources= and watch=, not 'a.erl', wach" in output
     assert f"src/*.erl matches nothing in {project}" in output

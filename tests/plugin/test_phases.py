@@ -1,7 +1,11 @@
 """A deadlock fails its test in whichever phase it forms, once, and the test's other fixtures are still torn down."""
 
+import signal
+
 import pytest
 
+from bridge import Deadlock, Member
+from bridge.testing.tripwire import DeadlockFound, Tripwire
 from tests.plugin.projects import outcomes, start
 
 SCENES = """
@@ -196,3 +200,30 @@ def test_expected(ddbridge_cluster, python_node):
     results, output = outcomes(start(project, SCENES + source, prelude=prelude))
     assert results == {"test_hangs": "FAILED", "test_expected": "PASSED"}, output
     assert "DEADLOCK: a -> b -> a" in output
+
+
+@pytest.mark.parametrize(("module", "interrupted"), [("test_mine", True), ("_pytest.runner", False)])
+def test_only_the_code_of_a_test_is_interrupted(module, interrupted):
+    code = "try:\n    wire.arm(); signal.raise_signal(signal.SIGUSR2)\nfinally:\n    wire.disarm()"
+    with Tripwire() as wire:
+        wire.trip(Deadlock(id="1", cycle=(Member(node="a@b", pid="<0.1.0>"),)))
+        try:
+            exec(code, {"__name__": module, "wire": wire, "signal": signal})
+        except DeadlockFound:
+            assert interrupted
+        else:
+            assert not interrupted
+    assert signal.getsignal(signal.SIGUSR2) == signal.SIG_DFL
+
+
+def test_an_expected_deadlock_is_known_under_another_id(project):
+    source = """
+def test_expected(monkeypatch, ddbridge_cluster, python_node):
+    import dataclasses
+    with ddbridge_cluster.expect_deadlock() as found:
+        deadlock(python_node)
+    async def renamed(_):
+        return [dataclasses.replace(found.deadlock, id="another")]
+    monkeypatch.setattr("bridge.testing.cluster.standing_deadlocks", renamed)
+"""
+    assert outcomes(start(project, SCENES + source))[0] == {"test_expected": "PASSED"}

@@ -37,7 +37,7 @@ bench: .venv/.test
 	@$(NEED) erl:erlang-base erlc:erlang-base
 	$(BIN)/python -m tests.benchmarks $(ARGS)
 
-lint: .venv/.lint $(PLT) build/ebin
+lint: .venv/.lint $(PLT) build/ebin lint-circles
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

@@ -3,8 +3,8 @@
 The names listed here and in `bridge.term` and `bridge.testing` are public. All else may change.
 """
 
-from bridge.beam.checking import CheckResult, check
 from bridge.beam.watcher import Watcher
+from bridge.checking import check
 from bridge.dist.process import Mailbox
 from bridge.dist.settings import Limits, Network, Tls
 from bridge.hosting.blocking import Client
@@ -24,6 +24,7 @@ from bridge.model.events import (
     Suspected,
     Uninspected,
 )
+from bridge.survey.verdict import CheckResult
 from bridge.term import Atom, Pid, Reference
 
 __all__ = [

@@ -9,13 +9,13 @@ from bridge.beam import bytecode
 from bridge.beam.bytecode import Modules, Rpc
 from bridge.beam.toolchain import OLDEST_OTP
 from bridge.model.errors import BridgeError, RemoteError
-from bridge.term import Atom, Export, Pid, Term
+from bridge.term import Atom, Export, Term
 
 ORIGIN = [*b"loaded by ddbridge"]
 """What `code:which` says of a module that we loaded."""
 
 
-def visit(lock: str, modules: Modules, main: Atom, owner: Pid, *, settle_ms: int = 0) -> tuple[str, str, list[Term]]:
+def visit(lock: str, modules: Modules, main: Atom, owner: Term, *, settle_ms: int = 0) -> tuple[str, str, list[Term]]:
     """One call that takes the named table `lock`, loads `modules`, runs `main:run(owner)` and unloads them.
 
     Being one call, it leaves nothing behind at whatever moment we are killed. A hard purge would kill a

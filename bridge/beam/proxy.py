@@ -9,13 +9,13 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Callable, Sequence
 
-from bridge.beam.link import Link
-from bridge.beam.tracker import Tracker
+from bridge.beam.agent import AgentConnection
 from bridge.detect.algorithm import Target, Wait
 from bridge.detect.protocol import read_target, read_wait
 from bridge.dist.process import Handler
 from bridge.hosting.monitor import call_id
 from bridge.model.errors import ConfigError
+from bridge.survey.tracker import Tracker
 from bridge.term import Atom, Pid, Term, format_term
 
 _PASSED = Atom("passed")
@@ -51,7 +51,7 @@ class Proxy:
     with their addresses. `on_traffic` is told how many messages between the node and Python each event took.
     """
 
-    def __init__(self, link: Link, tracker: Tracker) -> None:
+    def __init__(self, link: AgentConnection, tracker: Tracker) -> None:
         self.passed = 0
         self.on_traffic: Callable[[int], None] | None = None
         self.servers: dict[Pid, tuple[Target, ...]] = {}

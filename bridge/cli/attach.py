@@ -10,7 +10,8 @@ from typing import Any
 
 import click
 
-from bridge.beam.watcher import Watcher
+from bridge.beam.cluster import DEFAULT_BUDGET
+from bridge.beam.watcher import Watcher, statistics_of
 from bridge.cli import options, running
 from bridge.cli.output import Output
 from bridge.cli.status import status_line
@@ -23,6 +24,20 @@ from bridge.model.events import Event
 @options.follow
 @click.option("--proxy", multiple=True, metavar="NAME", help="Proxy this registered gen_server. Repeatable.")
 @options.probe_delay()
+@click.option(
+    "--long-wait",
+    type=click.FloatRange(0, min_open=True),
+    metavar="SECONDS",
+    help="Also report waits that last this long, once each, and their end.",
+)
+@click.option(
+    "--budget",
+    type=click.FloatRange(0, 100, min_open=True),
+    default=DEFAULT_BUDGET * 100,
+    show_default=True,
+    metavar="PERCENT",
+    help="How much of one scheduler the search for waiters may use on each node.",
+)
 @options.output_format
 @options.report
 @click.option("--metrics", metavar="[HOST:]PORT", help="Serve Prometheus metrics, by default on loopback.")
@@ -33,6 +48,8 @@ def attach(
     follow: bool,
     proxy: tuple[str, ...],
     probe_delay: float,
+    long_wait: float | None,
+    budget: float,
     output_format: str,
     report: Path | None,
     metrics: str | None,
@@ -49,7 +66,16 @@ def attach(
     async def work() -> int:
         output = Output(output_format, report, f"ddbridge attach {' '.join(nodes)}")
         cookie, network = options.reach(connection)
-        watcher = Watcher(nodes, cookie, follow=follow, proxy=proxy, probe_delay=probe_delay, network=network)
+        watcher = Watcher(
+            nodes,
+            cookie,
+            follow=follow,
+            proxy=proxy,
+            probe_delay=probe_delay,
+            network=network,
+            long_wait=long_wait,
+            budget=budget / 100,
+        )
         events: asyncio.Queue[Event] = asyncio.Queue()
         watcher.subscribe(events.put_nowait)
         async with contextlib.AsyncExitStack() as stack:
@@ -57,7 +83,7 @@ def attach(
                 from bridge.report.metrics import Metrics
 
                 server = stack.enter_context(contextlib.closing(Metrics(metrics)))
-                server.statistics = watcher._statistics
+                server.statistics = lambda: statistics_of(watcher)
                 watcher.subscribe(server.add)
             if on_deadlock is not None:
                 from bridge.report.hook import Hook

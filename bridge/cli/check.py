@@ -3,32 +3,47 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 from pathlib import Path
 from typing import Any
 
 import click
 
-from bridge.beam import checking
+from bridge.checking import check_live
 from bridge.cli import options, running
 from bridge.cli.output import Output
 from bridge.model.errors import BridgeError
-from bridge.model.events import Attached, Suspected, Uninspected
+from bridge.model.events import VERDICTS, Attached, Checked, Cycle
 from bridge.report.wording import printable
+from bridge.survey.verdict import CheckResult, conclude
+
+_EARLY_SECONDS = 1.5  # If describing the crowd behind a deadlock takes longer than this, its headline comes first.
 
 
 @click.command()
 @click.argument("nodes", nargs=-1, required=True, metavar="NODE...")
 @options.follow
+@click.option(
+    "--fail-on", type=click.Choice(["suspected", "waiting"]), help="Give status 1 for this verdict, or a worse one."
+)
+@click.option("--thorough", is_flag=True, help="Read the candidates of a cycle even where that is costly for the node.")
 @options.output_format
 @options.report
 @options.timeout("Give up after this long.")
 @options.connection
 def check(
-    nodes: tuple[str, ...], follow: bool, output_format: str, report: Path | None, timeout: float, **connection: Any
+    nodes: tuple[str, ...],
+    follow: bool,
+    fail_on: str | None,
+    thorough: bool,
+    output_format: str,
+    report: Path | None,
+    timeout: float,
+    **connection: Any,
 ) -> None:
-    """Report the deadlocks that stand now, then leave.
+    """Report the deadlocks and long waits that stand now, then leave.
 
-    The status is 0 for none, 1 for a deadlock, and 2 if a node could not be inspected.
+    The status is 1 for a deadlock, 2 if ddbridge could not tell, and otherwise 0.
 
     \b
     Example:
@@ -37,21 +52,66 @@ def check(
 
     async def work() -> int:
         output = Output(output_format, report, f"ddbridge check {' '.join(nodes)}")
-        cookie, network = options.reach(connection)
+        early = _EarlyDeadlocks(output)
         try:
-            result = await asyncio.wait_for(checking.check(nodes, cookie, follow=follow, network=network), timeout)
+            cookie, network = options.reach(connection)
+            async with asyncio.timeout(timeout):
+                result = await check_live(
+                    nodes, cookie, follow=follow, network=network, thorough=thorough, on_proved=early.add
+                )
         except TimeoutError:
-            raise BridgeError(f"no verdict within {timeout:g} s; a node may be frozen, or raise --timeout") from None
-        output.keep(Attached(nodes=result.nodes))
-        for event in result.events:
-            output.add(event)
-        output.write_page()
-        if result.deadlocks:
-            return 1
-        confirmed = "confirmed " * any(isinstance(event, Suspected) for event in result.events)
-        output.say(printable(f"No {confirmed}deadlock on {', '.join(result.nodes)}.", 2000))
-        if not result.complete:
-            raise BridgeError(next(event.reason for event in result.events if isinstance(event, Uninspected)))
-        return 0
+            result = early.result(f"no verdict within {timeout:g} s; a node may be frozen, or raise --timeout")
+        except BridgeError as error:
+            result = early.result(str(error))
+        except BaseException as error:  # Even then, the page of an earlier check must not stay.
+            is_stopped = isinstance(error, asyncio.CancelledError)
+            with contextlib.suppress(BridgeError, OSError):
+                _show(output, early.result("interrupted" if is_stopped else "ddbridge itself has failed"))
+            raise
+        finally:
+            early.close()
+        _show(output, result)
+        return _status(result, fail_on)
 
     running.run(work())
+
+
+class _EarlyDeadlocks:
+    """Keeps the deadlocks that are proved so far, so that a slow or failed end of the check does not hide them."""
+
+    def __init__(self, output: Output) -> None:
+        self._output = output
+        self._found: dict[str, Cycle] = {}
+        self._timer: asyncio.TimerHandle | None = None
+
+    def add(self, deadlock: Cycle) -> None:
+        self._found[deadlock.id] = deadlock
+        line = f"Proved {printable(deadlock.path)}; now looking at the other processes..."
+        self._timer = self._timer or asyncio.get_running_loop().call_later(_EARLY_SECONDS, self._output.say, line)
+
+    def result(self, failure: str) -> CheckResult:
+        nodes = dict.fromkeys(member.node for deadlock in self._found.values() for member in deadlock.cycle)
+        return conclude(list(nodes), list(self._found.values()), False, [failure])
+
+    def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+
+
+def _show(output: Output, result: CheckResult) -> None:
+    if result.nodes:
+        output.keep(Attached(nodes=result.nodes))
+    for event in result.events:
+        output.add(event)
+    last = Checked(nodes=result.nodes, verdict=result.verdict, reason=result.reason)
+    if output.is_text and result.verdict == "unknown":
+        output.keep(last)  # The reason goes to standard error, as that of every status 2 does.
+    else:
+        output.add(last)
+    output.write_page()
+
+
+def _status(result: CheckResult, fail_on: str | None) -> int:
+    if result.verdict == "unknown":
+        raise BridgeError(result.reason)
+    return int(VERDICTS.index(result.verdict) >= VERDICTS.index(fail_on or "deadlock"))

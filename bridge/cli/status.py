@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from datetime import timedelta
 
-from bridge.beam.watcher import Watcher
+from bridge.beam.watcher import Watcher, statistics_of
 from bridge.cli.output import Output
 from bridge.report.wording import count_of
 
@@ -25,7 +25,7 @@ def status_line(output: Output, watcher: Watcher) -> Iterator[None]:
     watcher.subscribe(lambda _: standing.__setitem__(0, len(watcher.deadlocks)))
 
     def line() -> Text:
-        now = watcher._statistics()
+        now = statistics_of(watcher)
         parts = [
             count_of(len(now.attached), "node", "nodes") + (f" ({len(now.lost)} out of reach)" if now.lost else ""),
             count_of(sum(now.processes.values()), "process", "processes"),

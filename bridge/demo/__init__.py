@@ -6,8 +6,8 @@ import contextlib
 from collections.abc import Callable
 from pathlib import Path
 
-from bridge.beam.checking import check
 from bridge.beam.local import LOOPBACK, Sandbox
+from bridge.checking import check
 from bridge.demo.pricing import Pricing
 from bridge.hosting.node import Node
 from bridge.model.errors import BridgeError, CallTimeout

@@ -1,44 +1,73 @@
-"""Turns an alarm into a verdict, by having the hosts of its members attest every wait.
+"""Turns an alarm into a verdict, by having the nodes of its members attest every wait.
 
-For each wait, the callee's host checks that the callee is blocked and still owes the answer. It then
-asks the caller's host for a last look. That question travels behind any reply in flight, so a caller
-that still waits was not answered. Every wait was seen before this round and again during it, so all
-of them held at one moment.
+An alarm rests on waits that were seen at different times, so it may be a cycle that never stood whole. For each wait,
+the callee's node therefore checks that the callee is blocked and still owes the answer. It then asks the caller's node
+for a last look. That question travels behind any reply in flight, so a caller that still waits was not answered.
+Every wait was seen before this round and again during it, so all of them held at one moment.
+
+A knot is confirmed in the same way. A wait for any one of several must also still have the same alternatives.
 """
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Container, Mapping
+from collections import Counter
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-from bridge.detect.algorithm import Wait
-from bridge.detect.protocol import Route, Site, read_member, read_wait
-from bridge.model.errors import CallError, ProtocolError
+from bridge.detect import protocol
+from bridge.detect.protocol import Route, Site, read_fields, read_member, read_wait
+from bridge.detect.timeouts import Deadline, first_to_time_out
+from bridge.model.errors import CallError, Exit, ProtocolError
 from bridge.model.events import Member
-from bridge.term import Atom, Term, format_term
+from bridge.model.facts import Effort
+from bridge.model.waits import Proof, Wait, is_request
+from bridge.term import Atom, Pid, Term, format_term
+
+Pair = tuple[Wait, Wait]
+"""A wait, and a wait that its callee is in."""
 
 _DOUBTS = {
-    "unproved": "{callee} is not handling the request of {caller} and does not have it queued; "
+    Proof.UNPROVED: "nothing shows that {callee} is handling the request of {caller} or has it queued; "
     "the reply may be deferred to another process",
-    "ambiguous": "{caller} waits for one of several processes, and nothing shows that it is {callee}",
-    "unreadable": "the stack or mailbox of {caller} or {callee} is too large or has an unknown layout",
+    Proof.AMBIGUOUS: "{caller} waits for one of several processes, and nothing shows that it is {callee}",
+    Proof.CALLEE_UNREAD: "the stack or mailbox of {callee} is too large to read safely, or is hidden",
+    Proof.UNREADABLE: "the stack or mailbox of {caller} or {callee} could not be read",
 }
+
+
+class Sighting(NamedTuple):
+    """What the last look at a caller tells beside its description. Each field may be absent."""
+
+    doubt: str | None = None  # Why its wait is not proved. It may name {caller} and {callee}.
+    alternatives: int = 0  # In a wait for any one of several, how many there are now.
+    synchronous: bool = False  # It has done nothing else since it sent its request.
+    is_own: bool = True  # It runs the program's own code, and not only OTP's or a library's.
+    timeout_read: bool = True
+    timeout_is_left: bool = False
+    waited_at_most_ms: int | None = None
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """Refuted if a wait has `ended`; else proved, unless there is a `doubt`."""
+    """Refuted if a wait has `ended`; else proved, unless there is a `doubt`.
+
+    `members` are in the order of the cycle, and then of the knot. A report starts the cycle at the member `start`.
+    """
 
     members: tuple[Member, ...] = ()
+    start: int = 0
     ended: Wait | None = None
     doubt: str | None = None
     unproved: frozenset[Wait] = frozenset()
+    blind: bool = False  # The only doubt is that something could not be read.
+    unreachable: bool = False  # A node did not answer at all.
 
 
-def paths(cycle: tuple[Wait, ...], ours: Container[str]) -> dict[Atom, tuple[Atom, Route]]:
+def paths(waits: Sequence[Wait], ours: Container[str]) -> dict[Atom, tuple[Atom, Route]]:
     """A way from one of `ours` to each member's node. It uses only the connections that the cycle's own calls use."""
-    calls = {(wait.caller.node, wait.target_node) for wait in cycle}
+    calls = {(wait.caller.node, wait.target_node) for wait in waits}
     pairs = sorted(calls | {(there, here) for here, there in calls})
     found: dict[Atom, tuple[Atom, Route]] = {node: (node, ()) for node, _ in pairs if node in ours}
     reached = list(found)
@@ -50,21 +79,36 @@ def paths(cycle: tuple[Wait, ...], ours: Container[str]) -> dict[Atom, tuple[Ato
     return found
 
 
-def routes(cycle: tuple[Wait, ...], sites: Mapping[str, Site]) -> dict[Atom, tuple[Site, Route]]:
-    return {node: (sites[start], route) for node, (start, route) in paths(cycle, sites).items()}
+def routes(waits: Sequence[Wait], sites: Mapping[str, Site]) -> dict[Atom, tuple[Site, Route]]:
+    return {node: (sites[start], route) for node, (start, route) in paths(waits, sites).items()}
 
 
-def questions(cycle: tuple[Wait, ...]) -> dict[tuple[Atom, Atom], list[tuple[Wait, Wait]]]:
-    """Each wait with the wait of its callee, grouped by the callee's node and the caller's."""
-    groups: dict[tuple[Atom, Atom], list[tuple[Wait, Wait]]] = {}
-    for wait, onward in zip(cycle, (*cycle[1:], cycle[0]), strict=True):
-        groups.setdefault((onward.caller.node, wait.caller.node), []).append((wait, onward))
+def _pairs(cycle: tuple[Wait, ...], knot: Sequence[Pair]) -> list[Pair]:
+    return [*zip(cycle, (*cycle[1:], cycle[0]), strict=True), *knot]
+
+
+def questions(cycle: tuple[Wait, ...], knot: Sequence[Pair] = ()) -> dict[tuple[Atom, Atom], list[Pair]]:
+    """The pairs to attest, grouped by the callee's node and the caller's.
+
+    The waits of one process for the holders of a pool share an id that stands for all the holders. One such wait for
+    each node is enough, where asking about all would cost the square of the pool's size.
+    """
+    groups: dict[tuple[Atom, Atom], list[Pair]] = {}
+    seen = set()
+    for wait, onward in _pairs(cycle, knot):
+        key = wait if is_request(wait) else (wait.caller, wait.call, wait.target_node)
+        if key not in seen:
+            seen.add(key)
+            groups.setdefault((onward.caller.node, wait.caller.node), []).append((wait, onward))
     return groups
 
 
-def judge(cycle: tuple[Wait, ...], answers: list[tuple[list[tuple[Wait, Wait]], Term]]) -> Verdict:
-    """The verdict from each group of `questions` and its host's answer."""
-    found: dict[Wait, tuple[Term, Member]] = {}
+def judge(cycle: tuple[Wait, ...], answers: list[tuple[list[Pair], Term]], knot: Sequence[Pair] = ()) -> Verdict:
+    """The verdict from each group of `questions` and its node's answer."""
+    pairs = _pairs(cycle, knot)
+    proofs: dict[Wait, Proof] = {}
+    members = {wait.caller: unknown_member(wait.caller) for wait, _ in pairs}
+    sightings = dict.fromkeys(members, Sighting())
     trouble = None
     for asked, answer in answers:
         match answer:
@@ -72,43 +116,94 @@ def judge(cycle: tuple[Wait, ...], answers: list[tuple[list[tuple[Wait, Wait]], 
                 return Verdict(ended=read_wait(wait))
             case ("ok", list(rows)) if len(rows) == len(asked):
                 for (wait, _), (proof, member) in zip(asked, rows, strict=True):
-                    found[wait] = (proof, read_member(member))
+                    proofs[wait] = Proof(proof) if proof in tuple(Proof) else Proof.UNREADABLE
+                    members[wait.caller], sightings[wait.caller] = read_member(member), _read_sighting(member)
             case _:
                 trouble = f"{asked[0][1].caller.node} could not attest its part: {format_term(answer, 100)}"
-    members = tuple(found[wait][1] if wait in found else unknown_member(wait.caller) for wait in cycle)
-    unproved = frozenset(wait for wait in cycle if wait not in found or found[wait][0] != "proved")
     if trouble:
-        return Verdict(members, doubt=trouble, unproved=unproved)
-    for wait, caller, callee in zip(cycle, members, (*members[1:], members[0]), strict=True):
-        if wait in unproved:
-            doubt = _DOUBTS.get(found[wait][0], _DOUBTS["unreadable"])
-            return Verdict(members, doubt=doubt.format(caller=caller.label, callee=callee.label), unproved=unproved)
-    return Verdict(members)
+        unattested = frozenset(wait for wait, _ in pairs if not proofs.get(wait, Proof.UNREADABLE).holds)
+        return Verdict(tuple(members.values()), doubt=trouble, unproved=unattested, blind=True, unreachable=True)
+
+    claimed = Counter(wait.caller for wait, _ in pairs)
+    if widened := [wait for wait, _ in pairs if sightings[wait.caller].alternatives > claimed[wait.caller]]:
+        return Verdict(ended=widened[0])
+    caused = [proofs[wait] == Proof.HANDLING and sightings[wait.caller].synchronous for wait in cycle]
+    if not knot and caused.count(False) == 1 and proofs[last := cycle[caused.index(False)]] == Proof.CALLEE_UNREAD:
+        # Each other request was sent while the one before it was being handled. So this one was sent after its
+        # callee had blocked, and must be in that mailbox.
+        proofs[last] = Proof.PROVED
+
+    deadlines = [_deadline(members[pid], sightings[pid]) for pid in members]
+    first = first_to_time_out(deadlines, caused) if all(s.timeout_read for s in sightings.values()) else None
+    described = tuple(replace(member, times_out_first=at == first) for at, member in enumerate(members.values()))
+    start = next((at for at, wait in enumerate(cycle) if sightings[wait.caller].is_own), 0)
+    doubted = [(wait, onward) for wait, onward in pairs if not proofs.get(wait, Proof.PROVED).holds]
+    if not doubted:
+        return Verdict(described, start)
+    # A wait that was read and may end otherwise makes a suspicion, whatever the unread ones would show.
+    wait, onward = min(doubted, key=lambda pair: proofs[pair[0]].is_blind)
+    doubt = sightings[wait.caller].doubt or _DOUBTS[proofs[wait]]
+    doubt = members[onward.caller].label.join(
+        members[wait.caller].label.join(part.split("{caller}")) for part in doubt.split("{callee}")
+    )
+    unproved = frozenset(wait for wait, _ in doubted)
+    return Verdict(described, start, doubt=doubt, unproved=unproved, blind=proofs[wait].is_blind)
+
+
+def _read_sighting(member: Term) -> Sighting:
+    return Sighting(**{name: value for name, value in read_fields(member).items() if name in Sighting._fields})
+
+
+def _deadline(member: Member, sighting: Sighting) -> Deadline | None:
+    if member.timeout_ms is None:
+        return None
+    if sighting.timeout_is_left:
+        return Deadline(None, member.timeout_ms, member.timeout_ms)
+    at_most = sighting.waited_at_most_ms
+    soonest = 0 if at_most is None else max(0, member.timeout_ms - at_most)
+    return Deadline(member.timeout_ms, soonest, member.timeout_ms - (member.waited_ms or 0))
 
 
 def unknown_member(target: Term) -> Member:
     """What can be said of a process without asking its node."""
     unknown = Member(node="", pid="", runtime="unknown", language="unknown")
-    if isinstance(target, tuple):
+    if not isinstance(target, Pid):
         return replace(unknown, node=str(target[1]), name=str(target[0]))
     return replace(unknown, node=str(target.node), pid=f"<0.{target.id}.{target.serial}>")
 
 
-async def confirm(cycle: tuple[Wait, ...], sites: Mapping[str, Site]) -> Verdict:
-    ways = routes(cycle, sites)
+async def confirm(
+    cycle: tuple[Wait, ...], sites: Mapping[str, Site], knot: Sequence[Pair] = (), most: Effort = Effort.NORMAL
+) -> Verdict:
+    """Asks with little effort first. Costly reads follow only if the verdict depends on them."""
+    for effort in range(Effort.SAFE, most + 1):
+        verdict = await _one_round(cycle, sites, knot, effort)
+        if not verdict.blind or verdict.unreachable:
+            break
+    return verdict
 
-    async def ask(host: Atom, callers_host: Atom, asked: list[tuple[Wait, Wait]]) -> Term:
-        if host not in ways:
+
+async def _one_round(cycle: tuple[Wait, ...], sites: Mapping[str, Site], knot: Sequence[Pair], effort: int) -> Verdict:
+    waits = [wait for wait, _ in _pairs(cycle, knot)]
+    ways = routes(waits, sites)
+
+    async def ask(node: Atom, callers_node: Atom, asked: list[Pair]) -> Term:
+        if node not in ways:
             return (Atom("error"), Atom("unreachable"))
-        site, route = ways[host]
         try:
-            return await site.ask(route, (Atom("attest"), callers_host, asked))
-        except CallError as error:
-            return (Atom("error"), error.why)
+            return await protocol.ask(*ways[node], (Atom("attest"), callers_node, asked), {Atom("effort"): effort})
+        except Exit as error:
+            return (Atom("error"), error.why if isinstance(error, CallError) else error.reason)
 
-    groups = questions(cycle)
+    groups = questions(cycle, knot)
     answers = await asyncio.gather(*(ask(*nodes, asked) for nodes, asked in groups.items()))
     try:
-        return judge(cycle, list(zip(groups.values(), answers, strict=True)))
-    except (ProtocolError, TypeError, ValueError):
-        return Verdict(tuple(unknown_member(wait.caller) for wait in cycle), doubt="a host's answer was malformed")
+        return judge(cycle, list(zip(groups.values(), answers, strict=True)), knot)
+    except (ProtocolError, TypeError, ValueError, AttributeError):
+        return unanswered(waits, "a node's answer was malformed")
+
+
+def unanswered(waits: Sequence[Wait], why: str) -> Verdict:
+    """The verdict when nothing could be learnt of the members."""
+    members = tuple(map(unknown_member, dict.fromkeys(wait.caller for wait in waits)))
+    return Verdict(members, doubt=why, blind=True, unreachable=True)

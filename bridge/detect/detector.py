@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import itertools
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 
-from bridge.detect.algorithm import Target, Wait
+from bridge.detect import protocol
 from bridge.detect.cases import Case
-from bridge.detect.confirm import Verdict, confirm, unknown_member
-from bridge.detect.observer import REPEAT_SECONDS, Closed, Describe, Examine, Observer, Refuted, Tell
+from bridge.detect.confirm import Verdict, confirm, unanswered, unknown_member
+from bridge.detect.observer import REPEAT_SECONDS, Closed, Describe, Examine, Observer, Refuted, Tell, report_of
 from bridge.detect.protocol import Site, read_member
-from bridge.model.errors import CallError, ProtocolError
+from bridge.model.errors import Exit, ProtocolError
 from bridge.model.events import Cycle, Event, Member
+from bridge.model.facts import Effort
+from bridge.model.waits import Target, Wait, node_of
 from bridge.term import Atom, Pid, Term
 
 log = logging.getLogger("bridge.detect")
@@ -26,14 +29,19 @@ _DESCRIBE_AT_ONCE = 2000  # Bounds the memory that one answer takes on a node.
 class Detector:
     """`sites` are the nodes whose waits it is told of, through `set_waits`."""
 
-    def __init__(self) -> None:
+    def __init__(self, effort: Effort = Effort.NORMAL) -> None:
+        self.effort = effort  # The most that confirming a cycle may cost its nodes.
         self.sites: dict[str, Site] = {}
         self._observer = Observer(self.sites)
         self.monitors = self._observer.monitors
         self.on_refuted: list[Callable[[Wait], None]] = []
+        self.on_input: list[Callable[[], None]] = []
+        self.on_proved: list[Callable[[Cycle], None]] = []  # These hear of a deadlock before its crowd is described.
+        self._find_crowd: Callable[[list[Pid]], Awaitable[tuple[Member, ...]]] | None = None
         self._jobs: dict[Case, asyncio.Task[None]] = {}
         self._pauses: dict[Case, float] = {}
         self._closed = False
+        self._held: list[Event] | None = None
         self._subscribers: list[Callable[[Event], None]] = []
         self._changed = asyncio.Event()
         self._pump: asyncio.Handle | None = None
@@ -52,6 +60,10 @@ class Detector:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
 
+    def find_crowds_with(self, find: Callable[[list[Pid]], Awaitable[tuple[Member, ...]]] | None) -> None:
+        """Has `find` say who is stuck behind a deadlock's members. A survey tells the monitors only of candidates."""
+        self._find_crowd, self._observer.knows_every_waiter = find, find is None
+
     # Events
 
     def subscribe(self, callback: Callable[[Event], None]) -> Callable[[], None]:
@@ -64,7 +76,25 @@ class Detector:
 
         return unsubscribe
 
+    @contextlib.contextmanager
+    def holding_events(self) -> Iterator[None]:
+        """Within the block, events are kept back, so that `publish_first` can put one ahead of them."""
+        held = self._held = []
+        try:
+            yield
+        finally:
+            self._held = None
+            for event in held:
+                self.publish(event)
+
+    def publish_first(self, event: Event) -> None:
+        assert self._held is not None
+        self._held.insert(0, event)
+
     def publish(self, event: Event) -> None:
+        if self._held is not None:
+            self._held.append(event)
+            return
         for callback in list(self._subscribers):
             try:
                 callback(event)
@@ -72,8 +102,12 @@ class Detector:
                 log.exception("a subscriber failed on a %s event", event.event)
 
     @property
+    def cases(self) -> list[Case]:
+        return list(self._observer.cases.by_id.values())
+
+    @property
     def standing(self) -> list[Cycle]:
-        return [case.report for case in self._observer.cases.by_id.values() if case.report]
+        return [case.report for case in self.cases if case.report]
 
     async def settle(self) -> None:
         """Waits until every probe here is delivered and every alarm has its verdict."""
@@ -86,11 +120,17 @@ class Detector:
     # Inputs
 
     def set_waits(
-        self, pid: Pid, waits: frozenset[Wait], known_as: tuple[Target, ...] = (), why: str | None = None
+        self,
+        pid: Pid,
+        waits: frozenset[Wait],
+        known_as: tuple[Target, ...] = (),
+        why: str | None = None,
+        *,
+        any_one: bool = False,
     ) -> None:
         """`pid` now waits for `waits`. `why` says what ended its earlier ones, if that is known."""
-        self._observer.set_waits(pid, waits, known_as, why)
-        self._perform()
+        self._observer.set_waits(pid, waits, known_as, why, any_one=any_one)
+        self._took_input()
 
     def receive(self, message: Term) -> None:
         """Takes a cast that another ddbridge sent to the host of one of our sites."""
@@ -98,21 +138,26 @@ class Detector:
             self._observer.receive(message, asyncio.get_running_loop().time())
         except (ProtocolError, TypeError, ValueError, IndexError) as error:
             log.warning("ignored a malformed message from another monitor: %s", error)
+        self._took_input()
+
+    def _took_input(self) -> None:
+        for listener in self.on_input:
+            listener()
         self._perform()
 
     async def describe(self, targets: Sequence[Target]) -> list[Member | None]:
         """What their hosts say of these processes: None for one that has gone."""
         by_node: dict[Atom, list[Target]] = {}
         for target in targets:
-            by_node.setdefault(target.node if isinstance(target, Pid) else target[1], []).append(target)
+            by_node.setdefault(node_of(target), []).append(target)
         found: dict[Target, Member | None] = {}
         for node, theirs in by_node.items():
             for start in range(0, len(theirs), _DESCRIBE_AT_ONCE):
                 some = theirs[start : start + _DESCRIBE_AT_ONCE]
                 try:
-                    _, rows = await self.sites[node].ask((), (Atom("describe"), some))
+                    _, rows = await protocol.ask(self.sites[node], (), (Atom("describe"), some), {})
                     found.update(zip(some, [row and read_member(row) for row in rows], strict=True))
-                except (KeyError, CallError, TypeError, ValueError):
+                except (KeyError, Exit, TypeError, ValueError, AttributeError):
                     found.update((target, unknown_member(target)) for target in some)
         return [found[target] for target in targets]
 
@@ -139,7 +184,7 @@ class Detector:
                         listener(wait)
                 case Event():
                     self.publish(action)
-        if self.monitors.busy and not self._pump:
+        if self._observer.busy and not self._pump:
             self._pump = asyncio.get_running_loop().call_soon(self._run)
         self._changed.set()
 
@@ -156,7 +201,9 @@ class Detector:
 
     async def _work(self, job: Examine | Describe) -> None:
         if isinstance(job, Describe):
-            self._observer.described(job.case, job.verdict, await self._blocked(job.behind))
+            for listener in self.on_proved if not job.verdict.doubt else ():
+                listener(report_of(job.case, job.verdict, ()))
+            self._observer.described(job.case, job.verdict, await self._blocked(job.case, job.behind))
         else:
             if job.later:
                 pause = self._pauses.get(job.case, _FIRST_PAUSE_SECONDS)
@@ -170,13 +217,15 @@ class Detector:
 
     async def _verdict(self, case: Case) -> Verdict:
         try:
-            return await confirm(case.cycle, self.sites)
+            return await confirm(case.cycle, self.sites, case.knot, self.effort)
         except Exception as error:
             log.exception("could not have a cycle confirmed")
-            return Verdict(tuple(map(unknown_member, case.members)), doubt=f"its hosts could not be asked: {error!r}")
+            return unanswered(case.waits, f"its nodes could not be asked: {error!r}")
 
-    async def _blocked(self, pids: list[Pid]) -> tuple[Member, ...]:
+    async def _blocked(self, case: Case, pids: list[Pid]) -> tuple[Member, ...]:
         try:
+            if self._find_crowd:
+                return await self._find_crowd(case.members)
             return tuple(filter(None, await self.describe(pids)))
         except Exception:
             log.exception("could not have the processes behind a cycle described")

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Mapping
 
-from bridge.detect.algorithm import Target, Wait, in_order
+from bridge.detect.algorithm import in_order
+from bridge.detect.confirm import Pair
 from bridge.detect.monitors import Monitors
+from bridge.detect.reduction import Needs, knots
+from bridge.model.waits import Target, Wait
 from bridge.term import Pid, encode
 
 
@@ -21,10 +24,10 @@ def stuck_behind(monitors: Monitors, members: Iterable[Pid]) -> list[Pid]:
     return found[start:]
 
 
-def knot(monitors: Monitors, cycle: tuple[Wait, ...]) -> list[Pid]:
+def linked_group(monitors: Monitors, cycle: tuple[Wait, ...]) -> list[Pid]:
     """The members of `cycle`, then all who both wait for them and are waited for by them.
 
-    Waits for several processes can tie many cycles together, and they are one deadlock.
+    Waits for several processes can link many cycles together, and they are one deadlock.
     """
     members = [wait.caller for wait in cycle]
     if not _branches(monitors, members):
@@ -34,12 +37,12 @@ def knot(monitors: Monitors, cycle: tuple[Wait, ...]) -> list[Pid]:
 
 
 def representative(monitors: Monitors, cycle: tuple[Wait, ...]) -> tuple[Wait, ...]:
-    """The cycle that every observer of a whole knot picks for it: a shortest one through its least pid."""
-    tied = knot(monitors, cycle)
-    if not _branches(monitors, tied):
+    """The cycle that every observer of a whole group picks for it: a shortest one through its least pid."""
+    group = linked_group(monitors, cycle)
+    if not _branches(monitors, group):
         return cycle
-    start = min(tied, key=encode)
-    reached_by = {pid: wait for wait, pid in _reach(monitors, [start], set(tied))}
+    start = min(group, key=encode)
+    reached_by = {pid: wait for wait, pid in _reach(monitors, [start], set(group))}
     if start not in reached_by:
         return cycle
     waits = [reached_by[start]]
@@ -79,15 +82,35 @@ def _reach(monitors: Monitors, starts: list[Pid], allowed: Container[Pid]) -> It
                 yield wait, callee
 
 
-def chain_ends(monitors: Monitors, waits: set[Wait]) -> dict[Target, list[Pid]]:
-    """Where chains made of `waits` end, each end with all who wait for it, nearest first."""
-    callers = {wait.caller for wait in waits}
-    ends: dict[Target, list[Pid]] = {}
-    for wait in waits:
-        callee = monitors.resolve(wait.target)
-        if callee not in callers:
-            ends.setdefault(callee or wait.target, []).append(wait.caller)
-    for direct in ends.values():
-        direct.sort(key=encode)
-        direct += [pid for pid in stuck_behind(monitors, direct) if pid in callers]
-    return ends
+def find_knots(
+    monitors: Monitors, any_of: Mapping[Pid, frozenset[Wait]], addresses: Mapping[Target, Pid]
+) -> Iterator[tuple[tuple[Wait, ...], tuple[Pair, ...]]]:
+    """Each deadlock that rests on one of the waits `any_of`: a cycle to show it by, and its further waits."""
+
+    def callee(wait: Wait) -> Target:
+        return monitors.resolve(wait.target) or addresses.get(wait.target, wait.target)
+
+    waits = {pid: lock.waits for pid, lock in monitors.locks.items()} | dict(any_of)
+    graph: dict[Target, Needs[Target]] = {
+        pid: Needs([callee(wait) for wait in each], pid in any_of) for pid, each in waits.items()
+    }
+    for component in knots(graph):
+        members = {pid: None for pid in sorted(component, key=encode) if isinstance(pid, Pid)}
+        inside: dict[Target, list[Wait]] = {
+            pid: [wait for wait in in_order(waits[pid]) if callee(wait) in members] for pid in members
+        }
+        # The cycle is a shortest one through the least pid, and passes another member if there is one.
+        start = next(iter(members))
+        reached_by: dict[Target, Wait] = {}
+        order: list[Target] = [start]
+        for pid in order:
+            for wait in inside[pid]:
+                if (target := callee(wait)) not in reached_by and (target != pid or len(members) == 1):
+                    reached_by[target] = wait
+                    order.append(target)
+        cycle = [reached_by[start]]
+        while cycle[-1].caller != start:
+            cycle.append(reached_by[cycle[-1].caller])
+        shown = set(cycle)
+        further = (wait for each in inside.values() for wait in each if wait not in shown)
+        yield tuple(reversed(cycle)), tuple((wait, inside[callee(wait)][0]) for wait in further)

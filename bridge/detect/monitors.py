@@ -120,6 +120,11 @@ class Monitors:
     def waiting_for(self, pid: Pid) -> Iterator[Wait]:
         return chain.from_iterable(self._waiting.get(address, ()) for address in (pid, *self._known_as.get(pid, ())))
 
+    def called_from_elsewhere(self) -> list[Target]:
+        """The addresses here that a monitor elsewhere has announced a call to."""
+        announced = (wait for waits in self._waiting.values() for wait, until in waits.items() if until < math.inf)
+        return [wait.target for wait in announced]
+
     def resolve(self, target: Target) -> Pid | None:
         """The locked process at this address, if there is one."""
         return target if isinstance(target, Pid) and target in self.locks else self._owners.get(target)

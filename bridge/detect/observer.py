@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from bridge.detect import graph
-from bridge.detect.algorithm import Alarm, Called, Target, Wait
+from bridge.detect.algorithm import Alarm, Called, in_order
 from bridge.detect.cases import Case, Cases
 from bridge.detect.confirm import Verdict, paths
 from bridge.detect.monitors import Monitors
 from bridge.detect.protocol import Route, probe_term, read_probe, read_wait
-from bridge.model.events import Deadlock, Event, Member, Resolved, Suspected
+from bridge.model.events import Cycle, Deadlock, Event, Member, Resolved, Suspected
+from bridge.model.waits import Target, Wait
 from bridge.term import Atom, Pid, Term
 
 REPEAT_SECONDS = 1.0
@@ -65,28 +66,52 @@ Action: TypeAlias = Tell | Examine | Describe | Closed | Refuted | Event
 
 
 class Observer:
-    """`nodes` are those whose waits it is told of. Its owner takes from `actions` after every call."""
+    """`nodes` are those whose waits it is told of. Its owner takes from `actions` after every call.
+
+    Waits for all of their targets go to the monitors, whose probes find the cycles. Waits for any one of several are
+    kept here, and graph reduction finds their knots, as far as our own nodes reach.
+    """
 
     def __init__(self, nodes: Container[str]) -> None:
         self.monitors = Monitors(nodes.__contains__)
         self.cases = Cases()
         self.actions: deque[Action] = deque()
+        self.knows_every_waiter = True  # If not, the owner is asked who is stuck behind each deadlock.
         self._nodes = nodes
-        self._renewed: set[int] = set()  # The marks of the locks renewed since the last `repeat`.
+        self._any_of: dict[Pid, frozenset[Wait]] = {}
+        self._any_of_addresses: dict[Target, Pid] = {}
+        self._must_reduce = False
+        self._renewed: set[int] = (
+            set()
+        )  # The marks of the monitors whose probes were restarted since the last `repeat`.
         self._to_renew: dict[Pid, None] = {}
+
+    @property
+    def busy(self) -> bool:
+        """Whether `run` has anything to do."""
+        return self._must_reduce or self.monitors.busy
 
     # Inputs
 
     def set_waits(
-        self, pid: Pid, waits: frozenset[Wait], known_as: tuple[Target, ...] = (), why: str | None = None
+        self,
+        pid: Pid,
+        waits: frozenset[Wait],
+        known_as: tuple[Target, ...] = (),
+        why: str | None = None,
+        *,
+        any_one: bool = False,
     ) -> None:
-        over = self.monitors.set_waits(pid, waits, known_as)
+        alternatives = waits if any_one and len(waits) > 1 else frozenset()
+        over = self.monitors.set_waits(pid, waits - alternatives, known_as)
+        if self._any_of or alternatives:
+            over += self._set_alternatives(pid, alternatives, known_as)
         for wait in over:
-            # Losing sight of a node ends our reports, but is no news for those who still see it.
+            # Losing sight of a node ends our reports, but tells nothing to those who still see it.
             self._end(wait, why, tell=pid.node in self._nodes)
         if over:
-            for case in self.cases.tied_by(pid):
-                self._unshelve(case)
+            for case in self.cases.linked_by(pid):
+                self._resume_deferred(case)
 
     def receive(self, message: Term, now: float) -> None:
         """Takes a cast from another ddbridge. Raises if it is malformed."""
@@ -104,7 +129,7 @@ class Observer:
                 self._refuted(read_wait(wait), why.decode(errors="replace") if why else None, tell=False)
 
     def run(self) -> None:
-        """Delivers every probe that stays here."""
+        """Delivers every probe that stays here, and looks for knots."""
         notices: dict[tuple[Atom, Atom], list[Wait]] = {}
         for sender, effect in self.monitors.run():
             if isinstance(effect, Alarm):
@@ -115,11 +140,19 @@ class Observer:
                 self.actions.append(Tell(sender.node, (effect.path.wait.caller.node,), probe_term(effect)))
         for (here, there), waits in notices.items():
             self.actions.append(Tell(here, (there,), (Atom("called"), waits)))
+        if self._must_reduce:
+            self._must_reduce = False
+            for cycle, knot in graph.find_knots(self.monitors, self._any_of, self._any_of_addresses):
+                members = {wait.caller for wait in cycle} | {wait.caller for wait, _ in knot}
+                # A knot grows when a further process joins it. That is still the deadlock that stands.
+                if not self.cases.primary_for(members) and (case := self.cases.open(cycle, (), knot)):
+                    self.actions.append(Examine(case))
 
     def repeat(self, now: float, *, everything: bool) -> None:
-        """Due every `REPEAT_SECONDS`. It makes up for lost messages and for monitors that came late."""
+        """Is due every `REPEAT_SECONDS`. It makes up for lost messages and for monitors that came late."""
         self.monitors.expire(now)
         self.monitors.repeat_notices(everything=everything)
+        self._must_reduce = bool(self._any_of)
         overdue, self._to_renew, self._renewed = self._to_renew, {}, set()
         self._renew(overdue)
         for case in self.cases.by_id.values():
@@ -128,26 +161,38 @@ class Observer:
 
     def judged(self, case: Case, verdict: Verdict) -> None:
         if verdict.ended:
-            self._refuted(verdict.ended if verdict.ended in case.cycle else case.cycle[0], None, tell=True)
+            self._refuted(verdict.ended if verdict.ended in case.waits else case.cycle[0], None, tell=True)
         elif isinstance(case.report, Deadlock):
             self.actions.append(Examine(case, later=True))
         elif verdict.doubt and not case.doubtful:  # A deferred reply that comes soon is not worth a report.
             self._conclude(case, verdict)
-        elif self._is_news(case, verdict) and (behind := graph.stuck_behind(self.monitors, case.members)):
-            self.actions.append(Describe(case, verdict, behind))
+        elif self._should_report(case, verdict):
+            behind = graph.stuck_behind(self.monitors, case.members)
+            if behind or not self.knows_every_waiter:
+                self.actions.append(Describe(case, verdict, behind))
+            else:
+                self.described(case, verdict, ())
         else:
             self.described(case, verdict, ())
 
     def described(self, case: Case, verdict: Verdict, blocked: tuple[Member, ...]) -> None:
-        if self._is_news(case, verdict):
-            if verdict.doubt:
-                case.report = Suspected(id=case.id, cycle=verdict.members, blocked=blocked, reason=verdict.doubt)
-            else:
-                case.report = Deadlock(id=case.id, cycle=verdict.members, blocked=blocked)
+        if self._should_report(case, verdict):
+            case.report = report_of(case, verdict, blocked)
             self.actions.append(case.report)
             self._share(case)
         case.settled = True
         self._conclude(case, verdict)
+
+    def _set_alternatives(self, pid: Pid, waits: frozenset[Wait], known_as: tuple[Target, ...]) -> list[Wait]:
+        """Returns the waits that are over. A further alternative ends a knot too, so any change ends them all."""
+        old = self._any_of.pop(pid, frozenset())
+        if old:
+            self._any_of_addresses = {address: each for address, each in self._any_of_addresses.items() if each != pid}
+        if waits:
+            self._any_of[pid] = waits
+            self._any_of_addresses.update(dict.fromkeys(known_as, pid))
+        self._must_reduce = bool(self._any_of)
+        return [] if old == waits else in_order(old)
 
     # Opening a case
 
@@ -168,16 +213,16 @@ class Observer:
         return all(wait.caller.node in self._nodes for wait in cycle)
 
     def _claim(self, cycle: tuple[Wait, ...]) -> None:
-        knot = [wait.caller for wait in cycle]
+        group = [wait.caller for wait in cycle]
         if not self._all_ours(cycle):
-            knot = []  # Never shelved: it could end unseen, and its probes would then hide the next cycle.
-        elif not self.cases.rival(knot):  # A large knot raises many alarms, so it is walked only when that matters.
-            knot = graph.knot(self.monitors, cycle)
-        if case := self.cases.open(cycle, knot):
+            group = []  # Such a cycle is never deferred: it could end unseen, and its probes would hide the next one.
+        elif not self.cases.primary_for(group):  # A large group raises many alarms, so it is walked only if needed.
+            group = graph.linked_group(self.monitors, cycle)
+        if case := self.cases.open(cycle, group):
             self.actions.append(Examine(case))
 
-    def _unshelve(self, case: Case) -> None:
-        for cycle in self.cases.unshelve(case):
+    def _resume_deferred(self, case: Case) -> None:
+        for cycle in self.cases.take_deferred(case):
             if self._holds(cycle):
                 self._claim(cycle)
             else:
@@ -185,24 +230,29 @@ class Observer:
 
     # Keeping it
 
-    def _is_news(self, case: Case, verdict: Verdict) -> bool:
-        return self.cases.is_news(graph.knot(self.monitors, case.cycle), proved=not verdict.doubt)
+    def _should_report(self, case: Case, verdict: Verdict) -> bool:
+        if verdict.unreachable and not self._all_ours(case.cycle):
+            return False  # The ddbridge that raised the alarm has left, and we know nothing of the other members.
+        return self.cases.should_report(self._group_of(case), proved=not verdict.doubt)
+
+    def _group_of(self, case: Case) -> list[Pid]:
+        return case.members if case.knot else graph.linked_group(self.monitors, case.cycle)
 
     def _conclude(self, case: Case, verdict: Verdict) -> None:
-        case.doubtful, case.unproved = bool(verdict.doubt), verdict.unproved
+        case.verdict = verdict
         if case.doubtful:
-            self._unshelve(case)
-            # Probes need not go round every cycle of a knot, and one that they left out may be provable.
-            knot = graph.knot(self.monitors, case.cycle)
-            unproved = {wait for other in self.cases.among(knot) for wait in other.unproved}
-            if cycle := graph.cycle_avoiding(self.monitors, knot, unproved):
+            self._resume_deferred(case)
+            # Probes need not go round every cycle of a group, and one that they left out may be provable.
+            group = self._group_of(case)
+            unproved = {wait for other in self.cases.among(group) if other.verdict for wait in other.verdict.unproved}
+            if cycle := graph.cycle_avoiding(self.monitors, group, unproved):
                 self._claim(cycle)
-        # We see our own waits end. Of other waits we may never be told: their monitor may have no such case.
+        # We see our own waits end. Of other waits we may never be told, as their monitor may have no such case.
         if not (isinstance(case.report, Deadlock) and self._all_ours(case.cycle)):
             self.actions.append(Examine(case, later=True))
 
     def _share(self, case: Case) -> None:
-        if case.crosses_nodes:
+        if case.crosses_nodes and not case.knot:
             self._tell_members(case, (Atom("alarm"), list(case.cycle)))
 
     def _tell_members(self, case: Case, message: Term) -> None:
@@ -222,19 +272,17 @@ class Observer:
             if tell and (case.report or not self._all_ours(case.cycle)):
                 self._tell_members(case, (Atom("ended"), wait, why))
             if case.report:
-                member = case.report.cycle[case.cycle.index(wait)]
-                timed = "" if member.timeout_ms is None else f"; its timeout was {member.timeout_ms} ms"
-                self.actions.append(Resolved(id=case.id, reason=why or f"{member.label} no longer waits{timed}"))
+                self.actions.append(Resolved(id=case.id, reason=why or _why_resolved(case, wait)))
         for case in ended:
-            if case.report:  # It may have kept others of its knot from being news.
-                for other in self.cases.among(graph.knot(self.monitors, case.cycle)):
+            if case.report:  # It may have kept other cycles of its group from being reported.
+                for other in self.cases.among(self._group_of(case)):
                     if other.settled and not isinstance(other.report, Deadlock):
                         self.actions.append(Examine(other))
-            self._unshelve(case)
+            self._resume_deferred(case)
             self._renew(case.members)
 
     def _renew(self, pids: Iterable[Pid]) -> None:
-        """Once a lock until the next `repeat`: while a monitor's view lags, each renewal raises the same alarm."""
+        """Restarts a process's probes at most once a second. With stale data, each restart would raise the same alarm."""
         for pid in dict.fromkeys(pids):
             if not (lock := self.monitors.locks.get(pid)):
                 continue
@@ -243,3 +291,20 @@ class Observer:
             else:
                 self._renewed.add(lock.mark)
                 self.monitors.renew(pid)
+
+
+def report_of(case: Case, verdict: Verdict, blocked: tuple[Member, ...]) -> Cycle:
+    size, start = len(case.cycle), verdict.start
+    cycle, knot = (*verdict.members[start:size], *verdict.members[:start]), verdict.members[size:]
+    if verdict.doubt:
+        return Suspected(id=case.id, cycle=cycle, knot=knot, blocked=blocked, reason=verdict.doubt)
+    return Deadlock(id=case.id, cycle=cycle, knot=knot, blocked=blocked)
+
+
+def _why_resolved(case: Case, wait: Wait) -> str:
+    """Another member's timeout may have ended the deadlock unseen, so a timeout is named only if it was the first."""
+    assert case.verdict
+    member = case.verdict.members[case.members.index(wait.caller)]
+    return f"{member.label} no longer waits" + (
+        f"; its timeout was {member.timeout_ms} ms" if member.times_out_first else ""
+    )

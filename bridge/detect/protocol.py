@@ -6,19 +6,24 @@ import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from bridge.detect.algorithm import Folded, Hop, Probe, Target, Wait
+from bridge.detect.algorithm import Folded, Hop, Probe
 from bridge.model.errors import ProtocolError
 from bridge.model.events import Member
+from bridge.model.waits import Proof, Target, Wait
 from bridge.term import Atom, Pid, Term, TermError
 from bridge.term.decoder import decode_at
 from bridge.term.encoder import encode_after
 
 VERSION = 1
+"""The version of the subscription to a Python node. An agent on a BEAM node has a version of its own."""
 HOST = Atom("ddbridge")
 """The name through which the monitors of a node's processes are reached, on BEAM and Python nodes alike."""
 
 Route = Sequence[Atom]
 """The nodes through which a message is passed on, ending with its destination. Empty: the site itself."""
+
+Options = dict[Atom, Term]
+_FIRST_FIELDS = ("node", "pid", "name", "runtime", "language", "module", "waits", "timeout_ms", "waited_ms", "stack")
 
 
 class Site(Protocol):
@@ -90,19 +95,59 @@ def _read_hop(path: Term, at: int) -> tuple[Hop, int]:
     raise ProtocolError("a probe is malformed")
 
 
-def member_term(member: Member) -> Term:
-    return tuple(
-        list(value) if isinstance(value, tuple) else value
-        for value in (getattr(member, name) for name in Member.__slots__)
-    )
+def member_term(member: Member, **about_wait: Term) -> Term:
+    """A description, as a map. In the answer to `look`, the fields of `confirm.Sighting` travel in it too."""
+    fields = {name: getattr(member, name) for name in Member.__slots__} | about_wait
+    return {Atom(name): list(value) if type(value) is tuple else value for name, value in fields.items()}
+
+
+def read_fields(term: Term) -> dict[str, Term]:
+    """The fields of a description. The first release sends a tuple, and later ones may send keys that we lack."""
+    pairs = zip(_FIRST_FIELDS, term, strict=False) if isinstance(term, tuple) else term.items()
+    return {str(name): _plain(value) for name, value in pairs}
 
 
 def read_member(term: Term) -> Member:
-    """A description: the fields of `Member` in order, with binaries for text."""
-    return Member(**dict(zip(Member.__slots__, map(_plain, term), strict=False)))
+    return Member(**{name: value for name, value in read_fields(term).items() if name in Member.__slots__})
 
 
 def _plain(value: Term) -> Term:
     if type(value) is bytes:
         return value.decode(errors="replace")
     return tuple(map(_plain, value)) if type(value) is list else value
+
+
+# The first release knows `attest`, `look` and `describe` only without options, and only members that are tuples.
+
+
+async def ask(site: Site, route: Route, request: tuple[Term, ...], options: Options | None) -> Term:
+    """Asks with `options`, and again without them if the other side is too old to know them."""
+    if options is not None and (answer := await site.ask(route, (*request, options))) != ("error", "badarg"):
+        return answer
+    return await site.ask(route, request)
+
+
+def split_options(request: Term) -> tuple[Term, Options | None]:
+    """The request without its options. There are none if it comes from the first release."""
+    match request:
+        case tuple(["attest" | "look" | "describe", _, *_, dict(options)]):
+            return request[:-1], options
+    return request, None
+
+
+def for_first_release(request: Term, answer: Term) -> Term:
+    """The answer to a request without options, in the form that the first release reads."""
+    match request, answer:
+        case ("attest" | "look", *_), ("ok", list(rows)):
+            return (answer[0], [(first_proof(proof), _first_member(member)) for proof, member in rows])
+        case ("describe", _), ("ok", list(members)):
+            return (answer[0], [member and _first_member(member) for member in members])
+    return answer
+
+
+def first_proof(proof: str) -> Atom:
+    return Atom({Proof.HANDLING.value: Proof.PROVED, Proof.CALLEE_UNREAD.value: Proof.UNREADABLE}.get(proof, proof))
+
+
+def _first_member(member: Term) -> Term:
+    return member if isinstance(member, tuple) else tuple(member[name] for name in _FIRST_FIELDS)

@@ -74,7 +74,10 @@ class PythonAgent(Handler):
 
     async def _reply(self, caller: Pid, tag: Term, request: Term) -> None:
         try:
-            answer = await self._answer(caller, request)
+            request, options = protocol.split_options(request)
+            answer = await self._answer(caller, request, options)
+            if options is None:
+                answer = protocol.for_first_release(request, answer)
         except CallError as error:
             answer = (ERROR, error.why)
         except (ProtocolError, TypeError, ValueError) as error:
@@ -83,7 +86,7 @@ class PythonAgent(Handler):
         if caller.node in self.router.mesh.connections:
             calls.reply(self, caller, tag, answer)
 
-    async def _answer(self, caller: Pid, request: Term) -> Term:
+    async def _answer(self, caller: Pid, request: Term, options: protocol.Options | None) -> Term:
         match request:
             case ("subscribe", protocol.VERSION, _):
                 if caller not in self._told:
@@ -95,24 +98,24 @@ class PythonAgent(Handler):
             case ("poll", mode) if caller in self._told:
                 return await self._poll(caller, at_once=mode == "now")
             case ("attest", Atom() as callers_node, pairs):
-                return await self._attest(callers_node, [(read_wait(wait), read_wait(next_)) for wait, next_ in pairs])
+                return await self._attest(callers_node, [(read_wait(a), read_wait(b)) for a, b in pairs], options or {})
             case ("look", waits):
                 return self._witness.look([read_wait(wait) for wait in waits])
             case ("owes", waits):
-                return (OK, self._witness.owes([read_wait(wait) for wait in waits]))
+                return (OK, [*map(protocol.first_proof, self._witness.owes([read_wait(wait) for wait in waits]))])
             case ("describe", targets):
                 return (OK, [self._witness.describe(read_target(target)) for target in targets])
             case ("forward", Atom() as node, inner):
                 return await self.ask((node,), inner)
         return (ERROR, Atom("badarg"))
 
-    async def _attest(self, callers_node: Atom, pairs: list[tuple[Wait, Wait]]) -> Term:
+    async def _attest(self, callers_node: Atom, pairs: list[tuple[Wait, Wait]], options: protocol.Options) -> Term:
         for _, onward in pairs:
             if not self._witness.pending(onward):
                 return (Atom("ended"), onward)
         waits = [wait for wait, _ in pairs]
         proofs = self._witness.owes(waits)
-        match await self.ask((callers_node,), (Atom("look"), waits)):
+        match await protocol.ask(self, (callers_node,), (Atom("look"), waits), options):
             case ("ok", rows):
                 both = zip(proofs, rows, strict=True)
                 return (OK, [(proof if sight == "proved" else sight, member) for proof, (sight, member) in both])

@@ -7,7 +7,7 @@ import math
 import time
 from collections.abc import Hashable
 
-from bridge.detect.algorithm import Target, Wait
+from bridge.detect.confirm import Sighting
 from bridge.detect.protocol import member_term
 from bridge.dist.calls import Pending
 from bridge.dist.router import Router
@@ -16,9 +16,10 @@ from bridge.hosting.monitor import blocking, call_id
 from bridge.hosting.service import Service
 from bridge.hosting.system import class_name
 from bridge.model.events import Member
+from bridge.model.waits import Proof, Target, Wait
 from bridge.term import Atom, Pid, Term, format_term
 
-PROVED, UNPROVED = Atom("proved"), Atom("unproved")
+_LOOKS_APART_MS = 100  # The members of a cycle are looked at on their nodes at most about this far apart.
 _MAX_NAME = 120  # A global name can be any term, so a report shows this many characters of it.
 
 
@@ -40,27 +41,38 @@ class Witness:
             pending = self.pending(wait)
             if not pending or not isinstance(pending.owner, Service):
                 return (Atom("ended"), wait)
-            rows.append((PROVED, member_term(_member(pending.owner, pending))))
+            member = _member(pending.owner, pending)
+            sighting = Sighting(
+                synchronous=pending.owner.pending[pending] is pending.owner.task,
+                waited_at_most_ms=(member.waited_ms or 0) + _LOOKS_APART_MS,
+            )
+            rows.append((Atom(Proof.PROVED), member_term(member, **sighting._asdict())))
         return (Atom("ok"), rows)
 
     def owes(self, waits: list[Wait]) -> list[Atom]:
-        """For each wait, whether its target has yet to give the answer and no one else can."""
-        unanswered: dict[Service, set[tuple[Pid, Hashable]]] = {}
+        """For each wait, the `Proof` that its target has yet to give the answer and that no one else can."""
+        unanswered: dict[Service, list[tuple[Pid, Hashable]]] = {}
+        queued: dict[Service, set[tuple[Pid, Hashable]]] = {}
 
-        def owed(wait: Wait) -> bool:
+        def proof(wait: Wait) -> Proof:
             service = self._service(wait.target)
             match wait.call:
                 case _ if service is None:
-                    return False
+                    return Proof.UNPROVED
                 case ("start", *_):
-                    return not service.ready
-                case ("exit", *_):
-                    return True
+                    return Proof.UNPROVED if service.ready else Proof.PROVED
+                case ("ambiguous", *_):
+                    return Proof.AMBIGUOUS
+                case (Atom(), *_):  # The caller's node has the evidence. Here it is enough that the service lives.
+                    return Proof.PROVED
             if service not in unanswered:
-                unanswered[service] = {(pid, call_id(ref)) for pid, ref in service.unanswered_calls() if ref}
-            return (wait.caller, wait.call) in unanswered[service]
+                unanswered[service] = [(pid, call_id(ref)) for pid, ref in service.unanswered_calls() if ref]
+                queued[service] = set(unanswered[service])
+            if service.current and not service.current._answered and unanswered[service][:1] == [wait[:2]]:
+                return Proof.HANDLING
+            return Proof.PROVED if wait[:2] in queued[service] else Proof.UNPROVED
 
-        return [PROVED if owed(wait) else UNPROVED for wait in waits]
+        return [Atom(proof(wait)) for wait in waits]
 
     def describe(self, target: Target) -> Term:
         service = self._service(target)

@@ -33,6 +33,11 @@ class Wait(NamedTuple):
         return node_of(self.target)
 
 
+def is_request(wait: Wait) -> bool:
+    """Whether the id is the reference of a request."""
+    return isinstance(wait.call, tuple) and isinstance(wait.call[0], int)
+
+
 class Proof(enum.StrEnum):
     """How well a wait is shown to be one that only its target can end. The values travel between ddbridges."""
 
@@ -40,7 +45,7 @@ class Proof(enum.StrEnum):
     PROVED = "proved"  # The target has the request queued, or other evidence shows that only it can end the wait.
     UNPROVED = "unproved"  # All was read, and something else may end the wait.
     AMBIGUOUS = "ambiguous"  # All was read, and the target is only one of several that the caller may wait for.
-    UNREAD_MAILBOX = "unread_mailbox"  # The target is not handling the request, and its mailbox could not be read.
+    CALLEE_UNREAD = "callee_unread"  # The request is known, but the target's stack or mailbox could not be read.
     UNREADABLE = "unreadable"  # Something else that the proof needs could not be read.
 
     @property
@@ -49,7 +54,7 @@ class Proof(enum.StrEnum):
 
     @property
     def is_blind(self) -> bool:
-        return self in (Proof.UNREAD_MAILBOX, Proof.UNREADABLE)
+        return self in (Proof.CALLEE_UNREAD, Proof.UNREADABLE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +67,7 @@ class Blocked:
     resource: str | None = None  # The lock, pool or application that it waits for.
     request: str | None = None  # The outline of what it asked.
     timeout_ms: int | None = None
+    timeout_is_left: bool = False  # `timeout_ms` is what is left of the timeout now, and not what was given.
     timeout_read: bool = True  # If not, a `timeout_ms` of None says nothing.
     doubt: str | None = None  # Why a cycle through it is at best suspected. It may name {caller} and {callee}.
     unread: str | None = None  # What could not be read, as in "the stack of {caller} is ...". The targets are guesses.

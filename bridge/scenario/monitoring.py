@@ -10,7 +10,7 @@ import contextlib
 from collections.abc import AsyncIterator, Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
-from bridge.beam.watcher import Watcher
+from bridge.beam.watcher import Watcher, proxies_of
 from bridge.detect.algorithm import Alarm, Locked, Probe
 from bridge.detect.confirm import unknown_member
 from bridge.dist.settings import Network
@@ -52,9 +52,8 @@ class Monitoring:
         """Monitors the services of other nodes too."""
         watcher = Watcher(nodes, cookie, follow=False, probe_delay=probe_delay, network=network, beside=self._own)
         async with watcher:
-            for post in watcher._posts.values():
-                if post.proxy:
-                    post.proxy.on_traffic = self._count_proxy_messages
+            for proxy in proxies_of(watcher).values():
+                proxy.on_traffic = self._count_proxy_messages
             yield
 
     @contextlib.contextmanager

@@ -1,189 +1,178 @@
-%% The process `ddbridge': the one name through which monitors reach this node. It observes, relays and
-%% attests for any number of watchers, and ends when the last has gone. docs/architecture.md lists its messages.
+%% The process `ddbridge': the one name through which ddbridges reach this node. It gathers facts for any number of
+%% watchers, passes messages on, and ends when the last watcher has gone. docs/architecture.md lists its messages.
 %%
 %% It never blocks: whatever may take time runs in a helper, and casts are dropped rather than queued.
+%% It judges nothing. When another ddbridge wants a wait confirmed, one of this node's own watchers answers.
 -module(ddbridge_agent).
--export([run/1, ask/3, forget/1]).
+-export([run/1]).
+-export_type([identity/0]).
+
+%% `name' and `module' differ from the usual ones if another release's agent has those. `build' identifies our source.
+-type identity() :: #{name := atom(), module := module(), build := binary(), watcher := pid()}.
 
 -record(watcher, {
-    told = #{} :: ddbridge_sweep:waits(),
-    nodes = unknown :: [node()] | unknown,
-    poll = none :: {gen_server:from(), integer()} | none,
-    paced = false :: boolean()
+    sweeper = none :: pid() | none,
+    %% When it last polled. A frozen watcher falls behind, and is asked last.
+    heard = 0 :: integer()
 }).
 -record(agent, {
+    identity :: identity(),
     watchers = #{} :: #{pid() => #watcher{}},
-    helpers = #{} :: #{pid() => gen_server:from() | none},
-    sweeper = none :: pid() | none,
-    proxy = none :: pid() | none,
-    waits = #{} :: ddbridge_sweep:waits(),
-    summary = #{} :: ddbridge_sweep:summary()
+    helpers = #{} :: #{pid() => gen_server:from()},
+    proxy = none :: pid() | none
 }).
 
--spec run(pid()) -> no_return().
-run(FirstWatcher) ->
+%% The version of the messages between a watcher and its agent. Those between ddbridges have none, and only grow.
+-spec version() -> pos_integer().
+version() -> 2.
+
+%% More requests than this at once mean that something is wrong, and further ones are refused.
+-spec max_helpers() -> pos_integer().
+max_helpers() -> 128.
+
+%% A helper holds the shapes of one batch of questions. A sweeper holds two lists of all processes, at 16 MB a million.
+-spec megabytes(helper | sweeper) -> pos_integer().
+megabytes(helper) -> 128;
+megabytes(sweeper) -> 128 + erlang:system_info(process_limit) div 10000.
+
+%% These must nest: a watcher waits 30 s for us, we wait for another node, and that node waits for its watchers.
+-spec timeout_ms(other_node | watcher) -> pos_integer().
+timeout_ms(other_node) -> 18000;
+timeout_ms(watcher) -> 8000.
+
+-spec run(identity()) -> no_return().
+run(#{name := Name, watcher := FirstWatcher} = Identity) ->
     process_flag(trap_exit, true),
-    true = register(ddbridge, self()),
-    loop(subscribe(FirstWatcher, #agent{})).
-
-%% Calls the host of another node. It never makes a connection, and is no wait that a sweep would see.
--spec ask(node(), term(), timeout()) -> term().
-ask(Node, Request, Timeout) ->
-    case lists:member(Node, nodes([this, connected])) of
-        true ->
-            Ref = monitor(process, {ddbridge, Node}, [{alias, demonitor}]),
-            _ = erlang:send({ddbridge, Node}, {'$gen_call', {self(), tag(Ref)}, Request}, [noconnect]),
-            receive
-                {[alias | Ref], Answer} -> demonitor(Ref, [flush]), Answer;
-                {'DOWN', Ref, process, _, Reason} -> {error, Reason}
-            after Timeout -> demonitor(Ref, [flush]), {error, timeout}
-            end;
-        false ->
-            {error, noconnection}
-    end.
-
--dialyzer({no_improper_lists, tag/1}).
--spec tag(reference()) -> nonempty_improper_list(alias, reference()).
-tag(Ref) -> [alias | Ref].
-
-%% Has the sweep look at Pid afresh.
--spec forget(pid()) -> ok.
-forget(Pid) ->
-    cast({ddbridge, node()}, {forget, Pid}).
+    true = register(Name, self()),
+    _ = monitor(process, FirstWatcher),
+    loop(#agent{identity = Identity, watchers = #{FirstWatcher => #watcher{}}}).
 
 -spec loop(#agent{}) -> no_return().
 loop(#agent{watchers = Watchers, proxy = none}) when map_size(Watchers) =:= 0 ->
     exit(shutdown);
 loop(Agent) ->
-    receive Message -> loop(handle(Message, Agent)) after 1000 -> loop(answer_polls(Agent)) end.
+    receive Message -> loop(handle(Message, Agent)) end.
 
 -spec handle(term(), #agent{}) -> #agent{}.
 handle({'$gen_call', {Pid, _} = From, Request}, Agent) when is_pid(Pid) ->
     request(Request, From, Agent);
 handle({'$gen_cast', {forward, Node, Message}}, Agent) when is_atom(Node) ->
-    cast({ddbridge, Node}, Message),
+    ddbridge_send:cast({ddbridge, Node}, Message),
     Agent;
-handle({'$gen_cast', {forget, Pid}}, #agent{sweeper = Sweeper, waits = Waits} = Agent) ->
-    _ = is_pid(Sweeper) andalso (Sweeper ! {forget, Pid}),
-    Agent#agent{waits = maps:remove(Pid, Waits)};
-handle({'$gen_cast', Message}, Agent) ->
-    maps:foreach(fun(Watcher, _) -> cast(Watcher, Message) end, Agent#agent.watchers),
+handle({'$gen_cast', {sweep, Watcher, Hint}}, #agent{watchers = Watchers} = Agent) ->
+    _ = [Sweeper ! Hint || #watcher{sweeper = Sweeper} <- [maps:get(Watcher, Watchers, none)], is_pid(Sweeper)],
     Agent;
-handle({swept, Waits, Summary}, #agent{sweeper = Sweeper} = Agent) when is_pid(Sweeper) ->
-    answer_polls(Agent#agent{waits = Waits, summary = Summary});
-handle({'DOWN', _, process, Watcher, _}, Agent) ->
-    adjust_sweep(Agent#agent{watchers = maps:remove(Watcher, Agent#agent.watchers)});
-handle({'EXIT', Sweeper, _}, #agent{sweeper = Sweeper}) ->
-    exit({shutdown, sweep_ended});
+handle({'$gen_cast', Message}, #agent{watchers = Watchers} = Agent) ->
+    maps:foreach(fun(Watcher, _) -> ddbridge_send:cast(Watcher, Message) end, Watchers),
+    Agent;
+handle({'DOWN', _, process, Watcher, _}, #agent{watchers = Watchers} = Agent) ->
+    stop_sweeper(maps:get(Watcher, Watchers, #watcher{})),
+    Agent#agent{watchers = maps:remove(Watcher, Watchers)};
 handle({'EXIT', Proxy, _}, #agent{proxy = Proxy} = Agent) ->
     Agent#agent{proxy = none};
-handle({'EXIT', Helper, Reason}, #agent{helpers = Helpers} = Agent) ->
+handle({'EXIT', Helper, Reason}, #agent{helpers = Helpers} = Agent) when is_map_key(Helper, Helpers) ->
     Rest = Agent#agent{helpers = maps:remove(Helper, Helpers)},
-    case maps:get(Helper, Helpers, none) of
-        From when From =/= none, Reason =/= normal -> answer(From, {error, Reason}, Rest);
-        _ -> Rest
+    case Reason of
+        normal -> Rest;
+        _ -> answer(map_get(Helper, Helpers), {error, without_data(Reason)}, Rest)
     end;
+handle({'EXIT', Pid, _}, #agent{watchers = Watchers} = Agent) ->
+    %% A watcher monitors the agent while it polls, so this is how it learns that its sweeper has died.
+    _ = lists:keymember(Pid, #watcher.sweeper, maps:values(Watchers)) andalso exit({shutdown, sweep_ended}),
+    Agent;
 handle(_, Agent) ->
     Agent.
 
 -spec request(term(), gen_server:from(), #agent{}) -> #agent{}.
-request({subscribe, 1, _Options}, {Watcher, _} = From, Agent) ->
-    answer(From, {ok, beam}, subscribe(Watcher, Agent));
-request({subscribe, _, _}, From, Agent) ->
-    answer(From, {error, {version, 1}}, Agent);
-request({poll, paced}, {Pid, _} = From, #agent{watchers = Watchers} = Agent) when is_map_key(Pid, Watchers) ->
-    Watcher = (map_get(Pid, Watchers))#watcher{poll = {From, now_ms() + 2000}, paced = true},
-    answer_polls(adjust_sweep(Agent#agent{watchers = Watchers#{Pid := Watcher}}));
-request({proxy, _, _} = Request, From, #agent{proxy = none} = Agent) ->
-    request(Request, From, Agent#agent{proxy = ddbridge_proxy:start_link()});
-request({proxy, _, _} = Request, From, #agent{proxy = Proxy} = Agent) ->
-    help(From, fun() -> ddbridge_proxy:request(Proxy, Request) end, Agent);
-request(_, From, #agent{helpers = Helpers} = Agent) when map_size(Helpers) >= 128 ->
-    _ = erlang:send(element(1, From), {element(2, From), {error, busy}}, [noconnect, nosuspend]),
-    Agent;
-request(Request, From, Agent) ->
-    help(From, fun() -> work(Request) end, Agent).
-
--spec work(term()) -> term().
-work({poll, now}) ->
-    {Waits, Summary} = ddbridge_sweep:snapshot(),
-    changes(#{}, Waits, nodes(), Summary);
-work({attest, CallersNode, Pairs}) -> ddbridge_witness:attest(CallersNode, Pairs);
-work({look, Waits}) -> ddbridge_witness:look(Waits);
-work({owes, Waits}) -> {ok, element(1, ddbridge_evidence:owes(Waits, #{}))};
-work({describe, Targets}) -> {ok, [ddbridge_describe:process(Target) || Target <- Targets]};
-work({forward, Node, Request}) -> ask(Node, Request, 18000);
-work(_) -> {error, badarg}.
-
--spec subscribe(pid(), #agent{}) -> #agent{}.
-subscribe(Pid, #agent{watchers = Watchers} = Agent) ->
-    _ = is_map_key(Pid, Watchers) orelse monitor(process, Pid),
-    Agent#agent{watchers = Watchers#{Pid => #watcher{}}}.
-
-%% The sweep runs only while some watcher follows it.
--spec adjust_sweep(#agent{}) -> #agent{}.
-adjust_sweep(#agent{watchers = Watchers, sweeper = Sweeper} = Agent) ->
-    case lists:keymember(true, #watcher.paced, maps:values(Watchers)) of
-        true when Sweeper =:= none ->
-            Me = self(),
-            Agent#agent{sweeper = spawn_opt(fun() -> ddbridge_sweep:run(Me) end, [link | ddbridge_guest:capped(256)])};
-        false when Sweeper =/= none ->
-            exit(Sweeper, shutdown),
-            Agent#agent{sweeper = none, waits = #{}, summary = #{}};
+request({subscribe, Version, Options}, {Watcher, _} = From, #agent{identity = #{build := Build}} = Agent) ->
+    case {Version =:= version(), Options} of
+        {true, #{build := Build, patterns := #{}, budget := Budget}} when is_integer(Budget), Budget > 0 ->
+            answer(From, {ok, beam}, subscribe(Watcher, Options, Agent));
         _ ->
+            answer(From, {error, {version, version()}}, Agent)
+    end;
+request({poll, Mode}, {Pid, _} = From, #agent{watchers = Watchers} = Agent) when
+    is_pid((map_get(Pid, Watchers))#watcher.sweeper)
+->
+    #watcher{sweeper = Sweeper} = Watcher = map_get(Pid, Watchers),
+    Sweeper ! {poll, From, Mode},
+    Agent#agent{watchers = Watchers#{Pid := Watcher#watcher{heard = erlang:monotonic_time()}}};
+request({proxy, _, _} = Request, From, #agent{proxy = none, identity = #{name := ddbridge}} = Agent) ->
+    request(Request, From, Agent#agent{proxy = ddbridge_proxy:start_link()});
+request(Request, {Pid, Tag} = From, #agent{helpers = Helpers} = Agent) ->
+    case map_size(Helpers) < max_helpers() of
+        true ->
+            help(From, fun() -> work(Request, Agent) end, Agent);
+        false ->
+            _ = erlang:send(Pid, {Tag, {error, busy}}, [noconnect, nosuspend]),
             Agent
     end.
 
-%% A watcher hears of changes when it asks, so one that is frozen costs nothing more.
--spec answer_polls(#agent{}) -> #agent{}.
-answer_polls(#agent{summary = Summary} = Agent) when map_size(Summary) =:= 0 ->
-    Agent;
-answer_polls(#agent{waits = Waits, summary = Summary} = Agent) ->
-    {Now, Nodes} = {now_ms(), nodes()},
-    Answer = fun
-        (Pid, #watcher{poll = {From, Until}, told = Told} = Watcher, Acc) when
-            Now >= Until; Told =/= Waits; Watcher#watcher.nodes =/= Nodes
-        ->
-            Watchers = (Acc#agent.watchers)#{Pid := Watcher#watcher{poll = none, told = Waits, nodes = Nodes}},
-            answer(From, changes(Told, Waits, Nodes, Summary), Acc#agent{watchers = Watchers});
-        (_, _, Acc) ->
-            Acc
-    end,
-    maps:fold(Answer, Agent, Agent#agent.watchers).
+%% Runs in a helper.
+-spec work(term(), #agent{}) -> term().
+work({facts, Questions}, _) ->
+    {Microseconds, Answers} = timer:tc(fun() -> ddbridge_facts:read(Questions) end),
+    {ok, Answers, Microseconds};
+work({flush, Node}, _) ->
+    %% The node's net_kernel is not needed for this: the monitor's answer comes back behind all that we have sent.
+    _ = ddbridge_send:call({ddbridge_nobody, Node}, flush, timeout_ms(watcher)) =:= {error, noproc} orelse error(not_flushed),
+    ok;
+work({self_test, Watcher}, #agent{identity = #{module := Module}}) ->
+    ddbridge_self_test:stage(Module, Watcher);
+work({forward, Node, Request}, _) ->
+    ddbridge_send:call({ddbridge, Node}, Request, timeout_ms(other_node));
+work({proxy, _, _} = Request, #agent{proxy = Proxy}) when is_pid(Proxy) ->
+    ddbridge_proxy:request(Proxy, Request);
+work(Request, #agent{watchers = Watchers}) when
+    element(1, Request) =:= attest; element(1, Request) =:= look; element(1, Request) =:= owes;
+    element(1, Request) =:= describe
+->
+    Latest = lists:reverse(lists:sort([{Heard, Pid} || {Pid, #watcher{heard = Heard}} <- maps:to_list(Watchers)])),
+    ask_watchers([Pid || {_, Pid} <- Latest], Request);
+work(_, _) ->
+    {error, badarg}.
 
--spec changes(ddbridge_sweep:waits(), ddbridge_sweep:waits(), [node()], ddbridge_sweep:summary()) -> tuple().
-changes(Told, Waits, Nodes, Summary) ->
-    Changed = [
-        {Pid, KnownAs, Edges, now_ms() - Since}
-     || {Pid, {KnownAs, Edges, Since} = Wait} <- maps:to_list(Waits), maps:get(Pid, Told, none) =/= Wait
-    ],
-    {ok, Changed, [Pid || Pid <- maps:keys(Told), not is_map_key(Pid, Waits)], Nodes, Summary}.
+-spec ask_watchers([pid()], term()) -> term().
+ask_watchers([Watcher | Others], Request) ->
+    case ddbridge_send:call(Watcher, Request, timeout_ms(watcher)) of
+        {error, Reason} when Reason =/= badarg, Others =/= [] -> ask_watchers(Others, Request);
+        Answer -> Answer
+    end;
+ask_watchers([], _) ->
+    {error, noproc}.
 
--spec answer(gen_server:from(), term(), #agent{}) -> #agent{}.
-answer(From, Answer, Agent) ->
-    Agent#agent{helpers = (Agent#agent.helpers)#{spawn_link(fun() -> reply(From, Answer) end) => none}}.
+-spec subscribe(pid(), ddbridge_sweep:options(), #agent{}) -> #agent{}.
+subscribe(Pid, Options, #agent{watchers = Watchers} = Agent) ->
+    _ = is_map_key(Pid, Watchers) orelse monitor(process, Pid),
+    stop_sweeper(maps:get(Pid, Watchers, #watcher{})),
+    Sweeper = spawn_quietly(fun() -> ddbridge_sweep:run(Options) end, megabytes(sweeper)),
+    Agent#agent{watchers = Watchers#{Pid => #watcher{sweeper = Sweeper, heard = erlang:monotonic_time()}}}.
 
--spec help(gen_server:from(), fun(() -> term()), #agent{}) -> #agent{}.
-help(From, Work, Agent) ->
-    Quietly = fun() -> reply(From, try Work() catch Class:Reason -> {error, {Class, without_data(Reason)}} end) end,
-    Agent#agent{helpers = (Agent#agent.helpers)#{spawn_opt(Quietly, [link | ddbridge_guest:capped(256)]) => From}}.
-
-%% An error may hold a piece of some process's state, which must not leave the node.
--spec without_data(term()) -> term().
-without_data(Reason) when is_atom(Reason) -> Reason;
-without_data(Reason) when tuple_size(Reason) > 0 -> without_data(element(1, Reason));
-without_data(_) -> unknown.
-
-%% gen:reply/2, except that it never dials a watcher that has gone.
--spec reply(gen_server:from(), term()) -> term().
-reply({_, [alias | Alias] = Tag}, Answer) -> erlang:send(Alias, {Tag, Answer}, [noconnect]);
-reply({Pid, Tag}, Answer) -> erlang:send(Pid, {Tag, Answer}, [noconnect]).
-
--spec cast(pid() | {atom(), node()}, term()) -> ok.
-cast(To, Message) ->
-    _ = (catch erlang:send(To, {'$gen_cast', Message}, [noconnect, nosuspend])),
+-spec stop_sweeper(#watcher{}) -> ok.
+stop_sweeper(#watcher{sweeper = Sweeper}) ->
+    _ = is_pid(Sweeper) andalso exit(Sweeper, shutdown),
     ok.
 
--spec now_ms() -> integer().
-now_ms() ->
-    erlang:monotonic_time(millisecond).
+%% A reply to a frozen watcher may block, so even that is sent by another process.
+-spec answer(gen_server:from(), term(), #agent{}) -> #agent{}.
+answer(From, Answer, Agent) ->
+    _ = spawn_quietly(fun() -> ddbridge_send:reply(From, Answer) end, megabytes(helper)),
+    Agent.
+
+-spec help(gen_server:from(), fun(() -> term()), #agent{}) -> #agent{}.
+help(From, Work, #agent{helpers = Helpers} = Agent) ->
+    Helper = spawn_quietly(fun() -> ddbridge_send:reply(From, Work()) end, megabytes(helper)),
+    Agent#agent{helpers = Helpers#{Helper => From}}.
+
+%% An error would be logged on the node, so it is turned into an exit.
+-spec spawn_quietly(fun(() -> term()), pos_integer()) -> pid().
+spawn_quietly(Work, Megabytes) ->
+    Quietly = fun() -> try Work() catch _:Reason -> exit({failed, without_data(Reason)}) end end,
+    spawn_opt(Quietly, [link | ddbridge_process:heap_limit(Megabytes)]).
+
+%% An error may hold a piece of some process's state, which must not leave the node.
+-spec without_data(term()) -> atom().
+without_data(Reason) when is_atom(Reason) -> Reason;
+without_data({failed, Reason}) -> without_data(Reason);
+without_data(Reason) when tuple_size(Reason) > 0 -> without_data(element(1, Reason));
+without_data(_) -> unknown.

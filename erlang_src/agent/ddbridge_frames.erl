@@ -1,134 +1,129 @@
-%% Reads the text of `process_info(Pid, backtrace)', the only view of a blocked process's variables.
-%% OTP promises no layout, so slots are matched by shape, not by number. The text stays on the node.
+%% Reads the frames of a process from `process_info(Pid, backtrace)', the only view of a blocked process's variables.
+%% That text holds the process's data and stays on the node. Only the shapes of the slots leave it.
 -module(ddbridge_frames).
--export([read/1, parse/1, slots_in/2, refs/1, refs_within/1, pids/1, pids_within/1, integers/1, key/1]).
--export_type([frame/0, slot/0, key/0]).
+-export([read/4, parse/3]).
+-export_type([frame/0]).
 
--type slot() :: binary().
-%% The function, as `<<"gen:do_call/4">>', and its slots in order, less those that hold [].
--type frame() :: {binary(), [slot()]}.
-%% The first three words of a reference. Every node and release prints those alike.
--type key() :: {non_neg_integer(), non_neg_integer(), non_neg_integer()}.
+-type frame() :: {mfa(), [ddbridge_shape:shape()]}.
+%% A frame before its slots are parsed: the text of its function, and the text of each slot.
+-type printed_frame() :: {binary(), [binary()]}.
 
-%% The current function and the frames, innermost first, as of one moment.
--spec read(pid()) -> {ok, mfa() | undefined, [frame()]} | too_large | gone.
-read(Pid) ->
-    case process_info(Pid, garbage_collection_info) of
-        {_, Sizes} ->
-            case is_affordable(maps:from_list(Sizes)) andalso process_info(Pid, [current_function, backtrace]) of
-                [{_, Function}, {_, Text}] -> {ok, Function, parse(Text)};
-                false -> too_large;
-                undefined -> gone
-            end;
-        undefined ->
-            gone
+%% The rules look for a tag, a pid and a reference near the top of a slot, so this many parts are plenty.
+-spec slot_parts() -> pos_integer().
+slot_parts() -> 256.
+
+%% A rule may need a whole queue or table. The VM prints no more parts than this.
+-spec wide_slot_parts() -> pos_integer().
+wide_slot_parts() -> 100000.
+
+%% A wait shows in the innermost frames, and a behaviour's request in the outermost. This many are kept at each end.
+-spec frames_at_each_end() -> pos_integer().
+frames_at_each_end() -> 48.
+
+%% Returns the frames, innermost first. In frames of the module Wide, slots are cut late; in those of Text, text is kept.
+-spec read(pid(), ddbridge_cost:effort(), module(), module()) -> [frame()] | {unread, costly | sensitive}.
+read(Pid, Effort, Wide, Text) ->
+    case ddbridge_cost:may_read_stack(Pid, Effort) andalso process_info(Pid, backtrace) of
+        false -> {unread, costly};
+        undefined -> [];
+        {backtrace, <<>>} -> {unread, sensitive};
+        {backtrace, Printed} -> parse(Printed, Wide, Text)
     end.
 
-%% The VM prints at most 100,000 parts of the term in each slot, but every slot, and builds the text in
-%% one go, outside any heap limit. So it is a deep stack over large data that must not be read.
--spec is_affordable(#{atom() => non_neg_integer()}) -> boolean().
-is_affordable(#{stack_size := Stack, heap_size := Young, old_heap_size := Old} = Sizes) ->
-    Bytes = 8 * (maps:get(bin_vheap_size, Sizes, 0) + maps:get(bin_old_vheap_size, Sizes, 0)),
-    Stack * min(Young + Old + Bytes, 100000) =< 50000000;
-is_affordable(_) ->
-    true.
+-spec parse(binary(), module(), module()) -> [frame()].
+parse(Printed, Wide, Text) ->
+    Backwards = lists:foldl(fun line/2, [], binary:split(Printed, <<"\n">>, [global])),
+    Frames = [{Function, lists:reverse(Slots)} || {Function, Slots} <- lists:reverse(Backwards)],
+    [
+        {Function, [slot(Slot, Module =:= Wide, Module =:= Text) || Slot <- Slots]}
+     || {Heading, Slots} <- both_ends(without_double_top(without_tracing(Frames))),
+        {Module, _, _} = Function <- function(Heading)
+    ].
 
--spec parse(binary()) -> [frame()].
-parse(Text) ->
-    Backwards = lists:foldl(fun line/2, [], binary:split(Text, <<"\n">>, [global])),
-    case lists:reverse([{Function, lists:reverse(Slots)} || {Function, Slots} <- Backwards]) of
-        %% Caught while it takes in new messages, a process shows its function twice.
-        [{Function, []} | [{Function, _} | _] = Frames] -> Frames;
-        Frames -> Frames
-    end.
-
--spec line(binary(), [frame()]) -> [frame()].
-line(<<"y(", Rest/bits>>, [{Function, Slots} | Outer] = Frames) ->
-    case slot(Rest) of
+-spec line(binary(), [printed_frame()]) -> [printed_frame()].
+line(<<"y(", Rest/bits>>, [{Function, Slots} | Inner] = Frames) ->
+    case after_number(Rest) of
         <<"Catch ", _/bits>> -> Frames;
-        <<"[]">> -> Frames;
-        Slot -> [{Function, [Slot | Slots]} | Outer]
+        Slot -> [{Function, [Slot | Slots]} | Inner]
     end;
 line(<<"Program counter: ", Rest/bits>>, Frames) ->
-    [{function(Rest), []} | Frames];
+    [{heading(Rest), []} | Frames];
 line(<<"0x", Rest/bits>>, Frames) ->
-    [{function(Rest), []} | Frames];
+    %% With frame pointers, as under +JPperf, each frame has a second line like this, which names no function.
+    case heading(Rest) of
+        <<"invalid)">> -> Frames;
+        Heading -> [{Heading, []} | Frames]
+    end;
 line(_, Frames) ->
     Frames.
 
--spec slot(binary()) -> slot().
-slot(<<Digit, Rest/bits>>) when Digit >= $0, Digit =< $9 -> slot(Rest);
-slot(<<")", Rest/bits>>) -> unindent(Rest);
-slot(_) -> <<"[]">>.
+-spec after_number(binary()) -> binary().
+after_number(<<Digit, Rest/bits>>) when Digit >= $0, Digit =< $9 -> after_number(Rest);
+after_number(<<")", Rest/bits>>) -> unindent(Rest);
+after_number(_) -> <<>>.
 
 -spec unindent(binary()) -> binary().
 unindent(<<" ", Rest/bits>>) -> unindent(Rest);
 unindent(Rest) -> Rest.
 
--spec function(binary()) -> binary().
-function(Line) ->
-    case binary:split(Line, <<"(">>) of
-        [_, Rest] -> hd(binary:split(Rest, <<" + ">>));
-        _ -> <<>>
+-spec heading(binary()) -> binary().
+heading(Line) ->
+    lists:last(binary:split(Line, <<"(">>)).
+
+%% Call tracing adds a frame of an unknown function, and after it one that points into the traced function's prologue.
+-spec without_tracing([printed_frame()]) -> [printed_frame()].
+without_tracing([{<<"unknown function)">>, _}, {Heading, _} = Next | Outer]) ->
+    case is_in_prologue(Heading) of
+        true -> without_tracing(Outer);
+        false -> without_tracing([Next | Outer])
+    end;
+without_tracing([Frame | Outer]) ->
+    [Frame | without_tracing(Outer)];
+without_tracing([]) ->
+    [].
+
+%% In compiled code, no call returns to within 32 bytes of the start of its function.
+-spec is_in_prologue(binary()) -> boolean().
+is_in_prologue(Heading) ->
+    case lists:reverse(binary:split(Heading, [<<" + ">>, <<")">>], [global])) of
+        [<<>>, <<_, _>> = Offset | _] -> Offset =< <<"32">>;
+        [<<>>, <<_>> | _] -> true;
+        _ -> false
     end.
 
-%% The slots of every frame whose function starts with one of Prefixes.
--spec slots_in([binary()], [frame()]) -> [slot()].
-slots_in(Prefixes, Frames) ->
-    [
-        Slot
-     || {Function, Slots} <- Frames,
-        lists:any(fun(Prefix) -> binary:longest_common_prefix([Prefix, Function]) =:= byte_size(Prefix) end, Prefixes),
-        Slot <- Slots
-    ].
-
-%% The references that fill a slot by themselves.
--spec refs([slot()]) -> [key()].
-refs(Slots) ->
-    refs_within([Slot || <<"#Ref<", _/bits>> = Slot <- Slots]).
-
--spec refs_within([slot()]) -> [key()].
-refs_within(Slots) ->
-    [Key || Slot <- Slots, Numbers <- bracketed(Slot, <<"#Ref<">>), Key <- words(Numbers)].
-
-%% The pids that fill a slot by themselves.
--spec pids([slot()]) -> [pid()].
-pids(Slots) ->
-    pids_within([Slot || <<"<", Digit, _/bits>> = Slot <- Slots, Digit =/= $<]).
-
--spec pids_within([slot()]) -> [pid()].
-pids_within(Slots) ->
-    [Pid || Slot <- Slots, Numbers <- bracketed(Slot, <<"<">>), byte_size(Numbers) < 40, Pid <- pid(Numbers)].
-
--spec integers([slot()]) -> [non_neg_integer()].
-integers(Slots) ->
-    [Integer || Slot <- Slots, byte_size(Slot) < 20, Integer <- natural(Slot)].
-
--spec key(reference()) -> key().
-key(Ref) ->
-    hd(refs([list_to_binary(ref_to_list(Ref))])).
-
--spec bracketed(binary(), binary()) -> [binary()].
-bracketed(Text, Opening) ->
-    [Inside || Part <- tl(binary:split(Text, Opening, [global])), [Inside, _] <- [binary:split(Part, <<">">>)]].
-
--spec words(binary()) -> [key()].
-words(Numbers) when byte_size(Numbers) < 80 ->
-    case lists:reverse(binary:split(Numbers, <<".">>, [global])) of
-        [A, B, C, _ | _] -> [{First, Second, Third} || First <- natural(A), Second <- natural(B), Third <- natural(C)];
-        _ -> []
+%% A process that is caught while it takes in new messages shows its current function twice.
+-spec without_double_top([printed_frame()]) -> [printed_frame()].
+without_double_top([{Top, []} | [{Next, _} | _] = Outer] = Frames) ->
+    case function(Top) =:= function(Next) orelse function(Top) =:= [] of
+        true -> Outer;
+        false -> Frames
     end;
-words(_) ->
-    [].
+without_double_top(Frames) ->
+    Frames.
 
--spec natural(binary()) -> [non_neg_integer()].
-natural(<<Digit, _/bits>> = Text) when Digit >= $0, Digit =< $9 ->
-    try [binary_to_integer(Text)] catch error:badarg -> [] end;
-natural(_) ->
-    [].
+-spec both_ends([printed_frame()]) -> [printed_frame()].
+both_ends(Frames) ->
+    {Inner, Rest} = lists:split(min(frames_at_each_end(), length(Frames)), Frames),
+    Inner ++ lists:nthtail(max(0, length(Rest) - frames_at_each_end()), Rest).
 
--spec pid(binary()) -> [pid()].
-pid(<<Digit, _/bits>> = Numbers) when Digit >= $0, Digit =< $9 ->
-    try [list_to_pid("<" ++ binary_to_list(Numbers) ++ ">")] catch error:badarg -> [] end;
-pid(_) ->
-    [].
+%% Returns the function of a heading such as `gen:do_call/4 + 1824)', or nothing if it names none.
+-spec function(binary()) -> [mfa()].
+function(Heading) ->
+    try
+        {Module, <<":", AfterModule/bits>>} = ddbridge_printed:atom(Heading),
+        {Name, <<"/", AfterName/bits>>} = ddbridge_printed:atom(AfterModule),
+        [Arity | _] = binary:split(AfterName, [<<" ">>, <<")">>]),
+        [{Module, Name, binary_to_integer(Arity)} || is_atom(Module), is_atom(Name), byte_size(Arity) =< 3]
+    catch
+        error:_ -> []
+    end.
+
+-spec slot(binary(), boolean(), boolean()) -> ddbridge_shape:shape().
+slot(Printed, IsWide, KeepsText) ->
+    Parts = if IsWide -> wide_slot_parts(); true -> slot_parts() end,
+    ddbridge_printed:shape(Printed, Parts, case KeepsText orelse is_name(Printed) of true -> keep_text; false -> hide_text end).
+
+-spec is_name(binary()) -> boolean().
+is_name(<<"{via,", _/bits>>) -> true;
+is_name(<<"{global,", _/bits>>) -> true;
+is_name(_) -> false.

@@ -1,131 +1,172 @@
-%% Finds the waits that last, within a budget of CPU time.
+%% One watcher's sweep: it finds the waits that last, within a budget of CPU time, and answers that watcher's polls.
 %%
-%% A pass asks every process for its current function. It is cut into rounds, and after each round the
-%% waiting processes found so far are looked at, so a cycle is told of once a pass has met all its members.
+%% It works only while a poll is open, so a frozen watcher costs the node nothing and builds up no queue on it.
+%% Work is counted in nominal microseconds, as measured on an idle node. The clock would not do: on a busy node, most
+%% of the time that passes is spent in the run queue, and the sweep would starve just when it is needed.
 -module(ddbridge_sweep).
--export([run/1, snapshot/0]).
--export_type([waits/0, summary/0]).
+-export([run/1]).
+-export_type([options/0]).
 
-%% The addresses of a blocked process, its edges, and since when it has been seen in them.
--type waits() :: #{pid() => {[ddbridge_waits:target()], [ddbridge_waits:edge()], integer()}}.
--type summary() :: #{atom() => non_neg_integer()}.
--type pace() :: paced | at_once.
+%% `budget' is the share of one scheduler, in millionths.
+-type options() :: #{patterns := ddbridge_glance:patterns(), budget := pos_integer(), build := binary()}.
+%% `everything' asks every process at once, `known' looks again at those that were reported, `more' fetches the next
+%% page of either, and `paced' sweeps within the budget until something changes.
+-type mode() :: everything | known | more | paced.
 
-%% Times are in microseconds.
 -record(sweep, {
-    agent :: pid(),
-    pace = at_once :: pace(),
-    unasked = [] :: [pid()],
-    processes = 0 :: non_neg_integer(),
-    suspects = #{} :: ddbridge_suspects:suspects(),
-    reserve :: integer(),
-    busy = 0 :: integer()
+    share :: float(),
+    scan :: ddbridge_scan:scan(),
+    waiters :: ddbridge_waiters:waiters(),
+    %% The processes on or near a possible cycle, which the watcher wants looked at in each round.
+    followed = [] :: [pid()],
+    reviewing = false :: boolean(),
+    passes_left = 0 :: non_neg_integer(),
+    %% What has been saved up for looking at waiters, and when the next round may start.
+    reserve :: number(),
+    next_round :: integer(),
+    nodes = [] :: [node()],
+    busy = 0 :: number()
 }).
 
-%% Scanning gets one part in this many of a scheduler, and reading stacks one part in read_share().
--spec scan_share() -> pos_integer().
-scan_share() -> 55.
--spec read_share() -> pos_integer().
-read_share() -> 100.
-%% Looking and reading can save up this much, for the crowd that gathers behind a deadlock.
+%% A round starts this often, in milliseconds, unless the last one has run up a debt.
+-spec round_ms() -> pos_integer().
+round_ms() -> 200.
+
+%% A wait is reported once it has lasted this many milliseconds. Nearly all healthy calls are shorter.
+-spec moment_ms(paced | at_once) -> pos_integer().
+moment_ms(paced) -> 100;
+moment_ms(at_once) -> 50.
+
+%% A poll is answered within this many milliseconds even if nothing has changed, so that the watcher knows we live.
+-spec heartbeat_ms() -> pos_integer().
+heartbeat_ms() -> 2000.
+
+%% Up to this many microseconds are saved up, so that the crowd behind a new deadlock is looked at without delay.
 -spec full_reserve() -> pos_integer().
 full_reserve() -> 1000000.
 
-%% Sends `{swept, Waits, Summary}' to Agent after each round, for ever.
--spec run(pid()) -> no_return().
-run(Agent) ->
-    true = ets:match_delete(ddbridge, {{since, '_'}, '_'}),
-    rounds(#sweep{agent = Agent, reserve = full_reserve()}).
+%% Each round reviews this many of the reported waiters, beside those that the watcher follows.
+-spec reviews_each_round() -> pos_integer().
+reviews_each_round() -> 400.
 
-%% Every wait that stands now, without regard to the budget.
--spec snapshot() -> {waits(), summary()}.
-snapshot() ->
-    All = processes(),
-    {Suspects, _} = looks(at_once, lists:filter(fun is_waiting/1, All), #{}, 50),
-    {Read, _} = ddbridge_suspects:read(ddbridge_suspects:still_or_stuck(Suspects), Suspects, 1 bsl 59),
-    {ddbridge_suspects:waits(Read), (ddbridge_suspects:counts(Read))#{processes => length(All)}}.
+%% Second looks lead to further processes, which need second looks in turn. On a busy node that never ends by
+%% itself, so an unpaced poll stops after this many passes.
+-spec max_passes() -> pos_integer().
+max_passes() -> 4.
 
--spec rounds(#sweep{}) -> no_return().
-rounds(#sweep{unasked = [], pace = Pace, busy = Busy} = Sweep) ->
-    Began = now_us(),
-    %% Young processes, which mostly have the greatest pids, go first: the last pass may have missed them.
-    All = lists:reverse(lists:sort(processes())),
-    %% Listing walks the whole process table, however empty it is.
-    Listing = pause(Pace, Began, erlang:system_info(process_limit) div 200 + length(All) div 2),
-    %% A round drops the suspects that it asks and finds not waiting, and the listing lacks the dead ones.
-    Dead = [Pid || Pid <- maps:keys(Sweep#sweep.suspects), not is_process_alive(Pid)],
-    rounds(Sweep#sweep{unasked = Dead ++ All, processes = length(All), busy = Busy + Listing});
-rounds(#sweep{pace = Pace, unasked = Unasked, suspects = Known, reserve = Reserve} = Sweep) ->
-    Began = now_us(),
-    %% Keeping track of the suspects costs something each round, so with many of them a round is longer.
-    Size = if Pace =:= paced -> max(3000, 10 * map_size(Known)); true -> length(Unasked) end,
-    {Now, Later} = lists:split(min(Size, length(Unasked)), Unasked),
-    {Waiting, Scanning} = sliced(fun(Pid, Found) -> [Pid || is_waiting(Pid)] ++ Found end, [], Now, Pace, 0),
-    Kept = maps:merge(maps:without(Now, Known), maps:with(Waiting, Known)),
+-spec unlimited() -> pos_integer().
+unlimited() -> 1 bsl 58.
 
-    %% While the reserve lasts, a crowd that has just gathered is looked at without delay.
-    Rich = Reserve > full_reserve() div 2,
-    {Suspects, Looking} = looks(if Rich -> at_once; true -> paced end, Waiting, forget(Kept), 100),
-    Left = if Rich -> Reserve - Looking; true -> Reserve end,
-    %% However little is left, the likeliest members of a cycle are read; the pause below pays for that.
-    {Read, Unspent} = ddbridge_suspects:read(ddbridge_suspects:worth_reading(Suspects), Suspects, max(Left, 10000)),
-    Used = max(Left, 10000) - Unspent,
+-spec run(options()) -> no_return().
+run(#{patterns := Patterns, budget := Budget}) ->
+    Waiters = ddbridge_waiters:new(Patterns),
+    loop(#sweep{share = Budget / 1000000, scan = ddbridge_scan:new(), waiters = Waiters, reserve = full_reserve(),
+        next_round = now_ms()}).
 
-    Keeping = 4 * map_size(Read),
-    Swept = Sweep#sweep{suspects = Read, busy = Sweep#sweep.busy + Scanning + Looking + Used + Keeping},
-    publish(Swept, maps:keys(Known)),
-    Owed = Keeping * scan_share() + max(0, Used - Left) * read_share(),
-    receive after max(Owed, 200000 - (now_us() - Began)) div 1000 -> ok end,
-    Saved = max(0, Left - Used) + max(0, now_us() - Began - Owed) div read_share(),
-    rounds(Swept#sweep{pace = paced, unasked = Later, reserve = min(full_reserve(), Saved)}).
-
--spec publish(#sweep{}, [pid()]) -> ok.
-publish(#sweep{agent = Agent, suspects = Suspects, processes = Count, busy = Busy}, Earlier) ->
-    Waits = ddbridge_suspects:waits(Suspects),
-    _ = [ets:delete(ddbridge, {since, Pid}) || Pid <- Earlier, not is_map_key(Pid, Waits)],
-    true = ets:insert(ddbridge, [{{since, Pid}, Since} || {Pid, {_, _, Since}} <- maps:to_list(Waits)]),
-    Agent ! {swept, Waits, (ddbridge_suspects:counts(Suspects))#{processes => Count, busy_us => Busy}},
-    ok.
-
--spec forget(ddbridge_suspects:suspects()) -> ddbridge_suspects:suspects().
-forget(Known) ->
-    receive {forget, Pid} -> forget(maps:remove(Pid, Known)) after 0 -> Known end.
-
--spec is_waiting(pid()) -> boolean().
-is_waiting(Pid) ->
-    case process_info(Pid, current_function) of
-        {_, Function} -> ddbridge_kinds:row(Function) =/= none andalso ddbridge_kinds:applies(Function, Pid);
-        undefined -> false
+-spec loop(#sweep{}) -> no_return().
+loop(Sweep) ->
+    receive
+        {poll, From, Mode} ->
+            {More, Swept} = poll(Mode, Sweep),
+            loop(answer(From, More, Swept))
     end.
 
-%% Adds those of Waiting that stay in one function for Moment milliseconds, and returns the time that took.
--spec looks(pace(), [pid()], ddbridge_suspects:suspects(), pos_integer()) ->
-    {ddbridge_suspects:suspects(), non_neg_integer()}.
-looks(Pace, Waiting, Known, Moment) ->
-    New = [Pid || Pid <- Waiting, not is_map_key(Pid, Known)],
-    {Seen, Cost} = sliced(fun ddbridge_suspects:first_look/2, Known, New, Pace, 0),
-    receive after if New =/= [] -> Moment; true -> 0 end -> ok end,
-    sliced(fun ddbridge_suspects:second_look/2, Seen, ddbridge_suspects:worth_a_look(Seen), Pace, Cost).
+%% Returns whether another page follows.
+-spec poll(mode(), #sweep{}) -> {boolean(), #sweep{}}.
+poll(everything, #sweep{scan = Scan, waiters = Waiters} = Sweep) ->
+    {Scanned, Asked} = ddbridge_scan:everything(Scan, Waiters),
+    poll(known, Sweep#sweep{scan = Scanned, waiters = Asked});
+poll(known, Sweep) ->
+    #sweep{waiters = Waiters, followed = Followed} = Hinted = take_hints(Sweep),
+    Asked = follow(Followed, ddbridge_waiters:restart_review(Waiters)),
+    poll(more, next_pass(Hinted#sweep{waiters = Asked, reviewing = true, passes_left = max_passes()}));
+poll(more, #sweep{waiters = Waiters, reviewing = Reviewing, passes_left = PassesLeft} = Sweep) ->
+    Looked = ddbridge_waiters:second_looks(unlimited(), Waiters),
+    {AtEnd, Reviewed} = review_the_rest(Reviewing, Looked),
+    Swept = Sweep#sweep{waiters = Reviewed, reviewing = not AtEnd},
+    case ddbridge_waiters:is_page_full(Reviewed) of
+        true -> {true, Swept};
+        false when PassesLeft > 0 -> poll(more, next_pass(Swept));
+        false -> {false, Swept}
+    end;
+poll(paced, Sweep) ->
+    {false, rounds(now_ms() + heartbeat_ms(), Sweep)}.
 
--spec sliced(fun((pid(), Acc) -> Acc), Acc, [pid()], pace(), non_neg_integer()) -> {Acc, non_neg_integer()}.
-sliced(_, Acc, [], _, Spent) ->
-    {Acc, Spent};
-sliced(Fun, Acc, Pids, Pace, Spent) ->
-    Began = now_us(),
-    {Acc1, Rest, Left} = slice(Fun, Acc, Pids, 1000),
-    sliced(Fun, Acc1, Rest, Pace, Spent + pause(Pace, Began, 6 * (1000 - Left))).
+-spec review_the_rest(boolean(), ddbridge_waiters:waiters()) -> {boolean(), ddbridge_waiters:waiters()}.
+review_the_rest(true, Waiters) -> ddbridge_waiters:review(unlimited(), unlimited(), Waiters);
+review_the_rest(false, Waiters) -> {true, Waiters}.
 
-%% Rests in proportion to the work since Began, and returns its cost. On a busy node most of the time
-%% that passes is spent in the run queue and is not ours, so it counts up to Most microseconds.
--spec pause(pace(), integer(), non_neg_integer()) -> non_neg_integer().
-pause(Pace, Began, Most) ->
-    Cost = min(now_us() - Began, Most),
-    receive after if Pace =:= paced -> Cost * scan_share() div 1000; true -> 0 end -> Cost end.
+-spec next_pass(#sweep{}) -> #sweep{}.
+next_pass(#sweep{waiters = Waiters, passes_left = PassesLeft} = Sweep) ->
+    Followed = ddbridge_waiters:follow_leads(unlimited(), Waiters),
+    case ddbridge_waiters:has_unreported(Followed) of
+        true -> timer:sleep(moment_ms(at_once)), Sweep#sweep{waiters = Followed, passes_left = PassesLeft - 1};
+        false -> Sweep#sweep{waiters = Followed, passes_left = 0}
+    end.
 
--spec slice(fun((pid(), Acc) -> Acc), Acc, [pid()], non_neg_integer()) -> {Acc, [pid()], non_neg_integer()}.
-slice(Fun, Acc, [Pid | Rest], Left) when Left > 0 -> slice(Fun, Fun(Pid, Acc), Rest, Left - 1);
-slice(_, Acc, Rest, Left) -> {Acc, Rest, Left}.
+-spec rounds(integer(), #sweep{}) -> #sweep{}.
+rounds(Deadline, #sweep{next_round = Start, nodes = Nodes} = Sweep) ->
+    timer:sleep(max(0, min(Start, Deadline) - now_ms())),
+    case Start =< Deadline of
+        true ->
+            #sweep{waiters = Waiters} = Swept = one_round(take_hints(Sweep)),
+            case ddbridge_waiters:has_changes(Waiters) orelse nodes() =/= Nodes of
+                true -> Swept;
+                false -> rounds(Deadline, Swept)
+            end;
+        false ->
+            Sweep
+    end.
 
--spec now_us() -> integer().
-now_us() ->
-    erlang:monotonic_time(microsecond).
+%% Scanning spends the round's allowance. Looking at the waiters that it finds is paid from the reserve, which refills
+%% at the same rate, so a node that is full of waiters costs twice the budget at most.
+-spec one_round(#sweep{}) -> #sweep{}.
+one_round(#sweep{share = Share, scan = Scan, waiters = Waiters, reserve = Reserve, followed = Followed} = Sweep) ->
+    Began = now_ms(),
+    Allowance = Share * round_ms() * 1000,
+    {Reading, Scanned, Asked} = ddbridge_scan:round(Allowance, Scan, Waiters),
+    {Asking, Found} = ddbridge_waiters:take_cost(Asked),
+    {Looking, Looked} = ddbridge_waiters:take_cost(look(max(Reserve, Allowance), Followed, Found)),
+    Debt = max(Reading + Asking, Looking - Reserve),
+    Sweep#sweep{
+        scan = Scanned,
+        waiters = Looked,
+        reserve = min(full_reserve(), max(0, Reserve - Looking) + Allowance),
+        next_round = Began + max(round_ms(), round(Debt / Share / 1000)),
+        busy = Sweep#sweep.busy + Reading + Asking + Looking
+    }.
+
+-spec look(number(), [pid()], ddbridge_waiters:waiters()) -> ddbridge_waiters:waiters().
+look(Limit, Followed, Waiters) ->
+    Led = ddbridge_waiters:follow_leads(Limit / 2, follow(Followed, Waiters)),
+    _ = ddbridge_waiters:has_unreported(Led) andalso timer:sleep(moment_ms(paced)),
+    {_, Reviewed} = ddbridge_waiters:review(reviews_each_round(), unlimited(), ddbridge_waiters:second_looks(Limit, Led)),
+    Reviewed.
+
+-spec follow([pid()], ddbridge_waiters:waiters()) -> ddbridge_waiters:waiters().
+follow(Pids, Waiters) ->
+    lists:foldl(fun(Pid, Acc) -> ddbridge_waiters:ask(Pid, followed, ddbridge_waiters:recheck(Pid, Acc)) end, Waiters, Pids).
+
+%% Takes the casts of the watcher, which may come while a poll is open.
+-spec take_hints(#sweep{}) -> #sweep{}.
+take_hints(Sweep) ->
+    receive
+        {follow, Targets} ->
+            take_hints(Sweep#sweep{followed = [Pid || Each <- Targets, Pid <- [ddbridge_addresses:find(Each)], is_pid(Pid)]})
+    after 0 ->
+        Sweep
+    end.
+
+-spec answer(gen_server:from(), boolean(), #sweep{}) -> #sweep{}.
+answer(From, More, #sweep{scan = Scan, waiters = Waiters} = Sweep) ->
+    {Cost, Charged} = ddbridge_waiters:take_cost(Waiters),
+    {Postures, Changes, Emptied} = ddbridge_waiters:take_changes(Charged),
+    {Nodes, Busy} = {nodes(), Sweep#sweep.busy + Cost},
+    Page = #{postures => Postures, changes => Changes, more => More, peers => Nodes,
+        processes => ddbridge_scan:process_count(Scan), busy_us => round(Busy)},
+    ddbridge_send:reply(From, {ok, Page}),
+    Sweep#sweep{waiters = Emptied, nodes = Nodes, busy = Busy}.
+
+-spec now_ms() -> integer().
+now_ms() ->
+    erlang:monotonic_time(millisecond).

@@ -10,6 +10,7 @@ import pytest
 from bridge import Atom
 from bridge.beam.bytecode import APPLICATION
 from bridge.beam.toolchain import elixir_code_paths
+from bridge.beam.watcher import proxies_of
 from tests.support import eventually
 from tests.support.watching import labels, traces, watching
 
@@ -40,7 +41,7 @@ def test_example(with_elixir, cluster, tmp_path, language, build, module):
 
     with watching(cluster, node) as watch:
         assert node.call(ann, Atom("balance")) == 70  # By pid, and through plain gen_server.
-        assert watch.watcher._posts[node.name].proxy.passed >= 1
+        assert proxies_of(watch.watcher)[node.name].passed >= 1
         node.eval("Module:pay(ann, bob, 1), Module:pay(bob, ann, 1)", Module=Atom(module))
         deadlock = watch.wait_for("deadlock")
     assert labels(deadlock) == {"ann", "bob"}

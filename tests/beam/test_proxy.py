@@ -7,6 +7,7 @@ import pytest
 
 from bridge import Atom, ConfigError
 from bridge.beam.bytecode import APPLICATION
+from bridge.beam.watcher import proxies_of
 from tests.support import Hop, eventually
 from tests.support.commands import attached
 from tests.support.watching import checked, labels, traces, watching
@@ -22,7 +23,7 @@ def shop(cluster):
 
 
 def passed(watch, node):
-    return watch.watcher._posts[node.name].proxy.passed
+    return proxies_of(watch.watcher)[node.name].passed
 
 
 def hooks(node, name):

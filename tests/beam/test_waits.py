@@ -100,16 +100,6 @@ def test_a_suspicion_is_resolved_when_the_deferred_reply_comes(cluster, shop):
         assert not watch.of("deadlock")
 
 
-def test_a_stack_too_large_to_read_gives_a_suspicion_and_a_warning(cluster, shop):
-    shop.eval("""
-        {A, B} = {puppet:start(a, #{rows => lists:seq(1, 200000)}), puppet:start(b)},
-        Deep = fun Down(0) -> puppet:do(B, scenes:ask(A)); Down(N) -> [N | Down(N - 1)] end,
-        puppet:tell(A, fun() -> Deep(5000) end), timer:sleep(200)""")
-    result = checked(cluster, shop)
-    assert [event.event for event in result.events][:2] == ["suspected", "warning"]
-    assert labels(result.events[0]) == {"a", "b"}
-
-
 def test_elixir(with_elixir, cluster):
     node = cluster.beam("ex", sources=[HERE.parent / "support", HERE / "scenes.ex"], watch=False)
     stage(node, node, "healthy", "Elixir.Scenes")

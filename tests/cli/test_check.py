@@ -20,7 +20,8 @@ def assert_refused(done, cause):
 def test_a_healthy_node(ddbridge_cluster, beam_node):
     done = ddbridge(ddbridge_cluster, "check", beam_node.name)
     assert (done.returncode, done.stdout, done.stderr) == (0, f"No deadlock on {beam_node.name}.\n", "")
-    assert ddbridge(ddbridge_cluster, "check", beam_node.name, "--format", "json").stdout == ""
+    (last,) = events_of(ddbridge(ddbridge_cluster, "check", beam_node.name, "--format", "json"))
+    assert (last["event"], last["verdict"], last["nodes"]) == ("checked", "clear", [beam_node.name])
 
 
 def test_a_deadlock_as_text_json_and_a_page(ddbridge_cluster, beam_node, tmp_path):
@@ -32,7 +33,7 @@ def test_a_deadlock_as_text_json_and_a_page(ddbridge_cluster, beam_node, tmp_pat
     assert "orders" in (tmp_path / "hang.html").read_text()
 
     as_json = ddbridge(ddbridge_cluster, "check", beam_node.name, "--format", "json")
-    (event,) = events_of(as_json)
+    event, _ = events_of(as_json)
     assert (as_json.returncode, cycle_names(event), len(event["blocked"])) == (1, {"orders", "stock"}, 1)
     assert event["cycle"][0]["pid"].encode() == beam_node.eval("list_to_binary(pid_to_list(whereis(orders)))")
 
@@ -87,7 +88,10 @@ def test_a_node_that_cannot_be_inspected_is_never_called_healthy(ddbridge_cluste
     beam_node.thaw()
     beam_node.eval(RING)
     done = ddbridge(ddbridge_cluster, "check", beam_node.name, "ghost@127.0.0.1", "--format", "json")
-    assert (done.returncode, [event["event"] for event in events_of(done)]) == (1, ["deadlock", "uninspected"])
+    assert (done.returncode, [event["event"] for event in events_of(done)]) == (
+        1,
+        ["deadlock", "uninspected", "checked"],
+    )
 
 
 def test_short_names_a_cookie_file_and_a_port_without_epmd(ddbridge_cluster, tmp_path):

@@ -3,6 +3,7 @@
 import pytest
 
 from bridge.detect.cases import Cases
+from bridge.detect.confirm import Verdict
 from bridge.model.events import Deadlock, Suspected
 from tests.detect.support import cycle, pid, wait
 
@@ -30,31 +31,31 @@ def test_a_cycle_has_one_case_until_it_is_closed():
     assert open_case(cases, 1, 0).id == case.id
 
 
-def test_another_cycle_of_the_knot_is_shelved():
+def test_another_cycle_of_the_group_is_deferred():
     cases = Cases()
     case = open_case(cases, 0, 1)
     assert cases.open(cycle(2, 3), [pid(each) for each in range(5)]) is None
-    assert (cases.tied_by(pid(4)), cases.tied_by(pid(5))) == ([case], [])
-    assert cases.unshelve(case) == [cycle(2, 3)]
-    assert (cases.tied_by(pid(4)), cases.unshelve(case)) == ([], [])
+    assert (cases.linked_by(pid(4)), cases.linked_by(pid(5))) == ([case], [])
+    assert cases.take_deferred(case) == [cycle(2, 3)]
+    assert (cases.linked_by(pid(4)), cases.take_deferred(case)) == ([], [])
 
 
-def test_a_doubtful_case_shelves_nothing():
+def test_a_doubtful_case_defers_nothing():
     cases = Cases()
-    open_case(cases, 0, 1).doubtful = True
+    open_case(cases, 0, 1).verdict = Verdict(doubt="deferred")
     assert open_case(cases, 0, 2).cycle == cycle(0, 2)
 
 
 @pytest.mark.parametrize(
-    ("report", "proof_is_news", "doubt_is_news"),
+    ("report", "reports_proof", "reports_doubt"),
     [
         (None, True, True),
         (Suspected(id="x", cycle=(), reason=""), True, False),
         (Deadlock(id="x", cycle=()), False, False),
     ],
 )
-def test_what_is_news(report, proof_is_news, doubt_is_news):
+def test_what_is_reported(report, reports_proof, reports_doubt):
     cases = Cases()
     open_case(cases, 0, 1).report = report
-    assert cases.is_news([pid(1), pid(2)], proved=True) == proof_is_news
-    assert cases.is_news([pid(1), pid(2)], proved=False) == doubt_is_news
+    assert cases.should_report([pid(1), pid(2)], proved=True) == reports_proof
+    assert cases.should_report([pid(1), pid(2)], proved=False) == reports_doubt

@@ -26,7 +26,7 @@ def test_callers_by_name_are_behind_and_callers_elsewhere_are_not():
 @pytest.mark.parametrize("found", [cycle(1, 0), cycle(2, 3), cycle(2, 3, 0, 1)])
 def test_every_cycle_of_a_knot_leads_to_the_same_knot_and_representative(found):
     monitors = monitors_of(KNOT)
-    assert sorted(each.id for each in graph.knot(monitors, found)) == [0, 1, 2, 3]
+    assert sorted(each.id for each in graph.linked_group(monitors, found)) == [0, 1, 2, 3]
     assert graph.representative(monitors, found) == cycle(0, 1)
 
 
@@ -45,9 +45,3 @@ def test_a_simple_cycle_represents_itself():
 )
 def test_a_cycle_that_avoids_some_waits(avoided, expected):
     assert graph.cycle_avoiding(monitors_of(KNOT), [pid(each) for each in range(5)], avoided) == expected
-
-
-def test_chains_end_where_nobody_waits_and_cycles_have_no_end():
-    monitors = monitors_of({1: [0], 2: [0], 3: [2], 5: [4], 6: [7], 7: [6]})
-    waits = {each for lock in monitors.locks.values() for each in lock.waits}
-    assert graph.chain_ends(monitors, waits) == {pid(0): [pid(1), pid(2), pid(3)], pid(4): [pid(5)]}

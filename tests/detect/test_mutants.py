@@ -112,8 +112,8 @@ MUTANTS = {
         "ring of 3, overlapping observers",
         "missed",
     ),
-    "a report for each cycle of a knot": (graph, "knot", members_only, "AND, 2 tied pairs", "reported twice"),
-    "a knot never comes apart": (Cases, "tied_by", lambda *_: [], "AND, 2 tied pairs, a timeout", "missed"),
+    "a report for each cycle of a knot": (graph, "linked_group", members_only, "AND, 2 tied pairs", "reported twice"),
+    "a knot never comes apart": (Cases, "linked_by", lambda *_: [], "AND, 2 tied pairs, a timeout", "missed"),
     "a doubt hides a proof": (graph, "cycle_avoiding", lambda *_: (), "AND, a deferred reply", "missed"),
 }
 

@@ -101,7 +101,7 @@ def test_a_cycle_is_proved_when_every_wait_is():
     [
         (says("unproved"), "deferred"),
         (says("ambiguous"), "one of several"),
-        (says("something_new"), "unknown layout"),
+        (says("something_new"), "could not be read"),
         ((Atom("error"), Atom("timeout")), "could not attest"),
         ((Atom("ok"), []), "could not attest"),
     ],

@@ -1,0 +1,191 @@
+"""Follows a cluster from the named nodes to their peers, and to whatever node a wait leads to.
+
+`check` takes one look through it, and `Watcher` keeps it up.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Callable, Coroutine, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from bridge.beam.agent import AgentConnection
+from bridge.beam.channel import Channel, ForeignNode
+from bridge.beam.node_watch import NodeWatch
+from bridge.detect.detector import Detector
+from bridge.dist.settings import node_name
+from bridge.model.errors import ConfigError, Exit
+from bridge.model.events import Member, Note, Uninspected
+from bridge.model.waits import node_of
+from bridge.survey import crowds
+from bridge.survey.survey import Survey
+from bridge.term import Atom, Pid
+
+log = logging.getLogger("bridge.beam")
+
+DEFAULT_BUDGET = 0.01
+"""The share of one scheduler that a sweep may use to find waiters."""
+_NOT_FOLLOWED = "it is not among the named nodes, and no ddbridge watches it"
+_NO_PROBES = "it is not among the named nodes, and its probes go to another release of ddbridge on {}"
+
+
+class Gap(NamedTuple):
+    """A node that is not inspected. It `failed` if it should have been, and a deadlock may therefore hide there."""
+
+    reason: str
+    failed: bool
+    waiters: list[Pid]
+
+
+def names_of(nodes: str | Sequence[str]) -> list[Atom]:
+    if not nodes:
+        raise ConfigError("name at least one node")
+    return list(dict.fromkeys(map(node_name, [nodes] if isinstance(nodes, str) else nodes)))
+
+
+class Cluster:
+    """`new_channel` gives a way to a node, not yet opened."""
+
+    def __init__(
+        self,
+        named: Sequence[Atom],
+        detector: Detector,
+        new_channel: Callable[[Atom], Channel],
+        *,
+        follow: bool,
+        probe_delay: float = 0.0,
+        budget: float = DEFAULT_BUDGET,
+    ) -> None:
+        self.named = list(named)
+        self.watches: dict[Atom, NodeWatch] = {}
+        self.survey = Survey(detector, probe_delay, self._expected)
+        self._detector = detector
+        self._new_channel = new_channel
+        self._follow = follow
+        self._budget = budget
+        self._keepers: dict[Atom, asyncio.Task[None]] = {}
+        self._surveying: asyncio.Task[None] | None = None
+        detector.find_crowds_with(self._crowd_behind)
+
+    @property
+    def attached(self) -> list[str]:
+        return [str(node) for node, watch in self.watches.items() if watch.agent]
+
+    def start(self) -> None:
+        """From now on, candidates are read as soon as a node tells of them."""
+        self._surveying = in_background(self.survey.run())
+
+    async def join(self, nodes: Sequence[Atom]) -> None:
+        """Attaches to `nodes` once. Each failure is left in the `error` of its watch."""
+        await asyncio.gather(*(self._watch(node).attach() for node in nodes))
+
+    async def join_the_rest(self) -> None:
+        while new := sorted(self._mentioned() - self.watches.keys()):
+            await self.join(new)
+
+    def keep_up(self) -> None:
+        """From now on, follows every node, takes in new ones, and attaches again after a loss."""
+        self.survey.on_leads = self.keep_up
+        for node in [*self.watches, *self._mentioned()]:
+            if node not in self._keepers:
+                self._keepers[node] = in_background(self._watch(node).keep())
+
+    async def let_go(self) -> None:
+        """Stops dialling the nodes that are down and that nothing mentions any more."""
+        needed = {*self.named, *self._mentioned()}
+        for node in [node for node, watch in self.watches.items() if watch.error and node not in needed]:
+            if keeper := self._keepers.pop(node, None):
+                keeper.cancel()
+            await self.watches.pop(node).close()
+
+    async def stop(self) -> None:
+        tasks = [*self._keepers.values(), *filter(None, [self._surveying])]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+        self._detector.find_crowds_with(None)
+
+    async def close(self) -> None:
+        await asyncio.gather(*(watch.close() for watch in self.watches.values()))
+        self.survey.close()
+
+    async def gaps(self, out_of_sight: Mapping[Atom, list[Pid]]) -> dict[Atom, Gap]:
+        """The nodes of the cluster that are not inspected. `out_of_sight` has those that long waits lead to."""
+        found = {}
+        peers = self._peers() if self._follow else set()
+        for node, watch in self.watches.items():
+            is_part = node in peers and not isinstance(watch.error, ForeignNode)
+            if watch.error and (node in self.named or node in out_of_sight or is_part):
+                found[node] = Gap(str(watch.error), True, out_of_sight.get(node, []))
+        for node in out_of_sight.keys() - self.watches.keys():
+            if reason := await self._why_unwatched(node, out_of_sight[node][0]):
+                found[node] = Gap(reason, False, out_of_sight[node])
+        return found
+
+    async def report_gap(self, node: Atom, gap: Gap) -> Uninspected:
+        return Uninspected(node=str(node), reason=gap.reason, blocked=await crowds.describe(self.survey, gap.waiters))
+
+    def notes(self) -> list[Note]:
+        foreign = (watch for watch in self.watches.values() if isinstance(watch.error, ForeignNode))
+        text = "it is neither a BEAM node nor a ddbridge node, and is not inspected"
+        return [Note(node=str(watch.node), text=text) for watch in foreign if watch.node not in self.named]
+
+    async def _why_unwatched(self, node: Atom, waiter: Pid) -> str | None:
+        """None if another ddbridge watches `node`. It is asked by way of the node of one who waits for it."""
+        watch = self.watches.get(waiter.node)
+        if watch and watch.agent and watch.agent.is_beside_another:
+            return _NO_PROBES.format(waiter.node)
+        with contextlib.suppress(Exit):
+            site = self._detector.sites.get(waiter.node)
+            if site and await site.ask((node,), (Atom("owes"), [])) == ("ok", []):
+                return None
+        return _NOT_FOLLOWED
+
+    def _watch(self, node: Atom) -> NodeWatch:
+        if node not in self.watches:
+            self.watches[node] = NodeWatch(node, self.survey, self._connect)
+        return self.watches[node]
+
+    async def _connect(self, node: Atom) -> AgentConnection:
+        agent = AgentConnection(self._new_channel(node), self._budget, self._detector.receive)
+        await agent.open()
+        return agent
+
+    def _expected(self) -> set[Atom]:
+        """The nodes that are about to be inspected, unless that fails."""
+        nodes = self._mentioned() | self.watches.keys()
+        return {node for node in nodes if node not in self.watches or not self.watches[node].error}
+
+    def _peers(self) -> set[Atom]:
+        return {peer for watch in self.watches.values() for peer in watch.last.peers}
+
+    def _mentioned(self) -> set[Atom]:
+        """The nodes that the cluster is known to have, if we follow it. A Python node that we are part of is left out."""
+        if not self._follow:
+            return set()
+        waits = self.survey.map
+        targets = [
+            target for posture, (_, leads) in waits.leads.items() if waits.may_wait(posture) for target in leads.targets
+        ]
+        targets += [target for reading in waits.readings.values() for target in reading.leads.targets]
+        targets += [wait.target for lock in self._detector.monitors.locks.values() for wait in lock.waits]
+        nodes = self._peers().union(map(node_of, targets))
+        return {node for node in nodes if node in self.watches or node not in self._detector.sites}
+
+    async def _crowd_behind(self, members: list[Pid]) -> tuple[Member, ...]:
+        for watch in list(self.watches.values()):
+            await watch.caught_up.wait()
+        await self.survey.update()
+        return await crowds.behind(self.survey, members)
+
+
+def in_background(work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+    def log_failure(task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and (error := task.exception()):
+            log.error("watching has stopped", exc_info=error)
+
+    task = asyncio.create_task(work)
+    task.add_done_callback(log_failure)
+    return task

@@ -1,0 +1,145 @@
+"""Waits while an application starts or stops.
+
+The application controller hands a start to the application's master, and from OTP 29 on a stop to a process of its
+own. It stays free meanwhile and answers when they have finished, so the caller's wait is shown as on them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from bridge.model.facts import Glance, Posture, Ref, Unread
+from bridge.model.waits import Blocked, Wait, is_request
+from bridge.rules import slots
+from bridge.rules.calls import call_arguments, read_call
+from bridge.rules.evidence import Evidence, Signs
+from bridge.rules.kind import MUST_READ, Family, Kind, Leads, must_read
+from bridge.rules.lifecycle import await_exit
+from bridge.rules.requests import await_one, tagged, top_slots, worker_debts
+from bridge.term import Atom, Pid
+
+_MASTER, _CONTROLLER = "application_master", Atom("application_controller")
+_STARTS = "waits for an application to start, which depends on {next}"
+_STOPS = "waits for an application to stop, which depends on {next}"
+# For each request to the controller: what the application is to do, and where the process that sees to it waits.
+_HANDED_ON = {"start_application": ("start", (_MASTER, "init_loop")), "stop_application": ("stop", (_MASTER, "call"))}
+
+
+def _calls_controller(evidence: Evidence, posture: Posture) -> Leads | None:
+    controller = evidence.glance((_CONTROLLER, posture.node))
+    return MUST_READ if controller and controller.pid in posture.monitors else None
+
+
+def _read_call_to_controller(evidence: Evidence, glance: Glance) -> Blocked | None:
+    if not _calls_controller(evidence, glance.posture):
+        return None
+    blocked, frames = read_call(evidence, glance), evidence.frames(glance.pid)
+    controller = evidence.glance((_CONTROLLER, glance.pid.node))
+    if not (blocked and controller) or isinstance(frames, Unread):
+        return blocked
+    match call_arguments(frames), blocked.waits:
+        case (_, tuple([Atom() as asked, Atom() as name, *_])), [wait] if asked in _HANDED_ON and is_request(wait):
+            verb, function = _HANDED_ON[asked]
+            assert isinstance(wait.call, tuple)
+            ref = Ref(wait.call)
+            if _is_idle_with(evidence, controller, ref) and (deputy := _deputy(evidence, controller, function, name)):
+                handed_on = Wait(glance.pid, tagged("starting" if verb == "start" else "stopping", [ref]), deputy)
+                return replace(blocked, waits=(handed_on,), resource=f"application {name} to {verb}")
+    return blocked
+
+
+def _is_idle_with(evidence: Evidence, controller: Glance, ref: Ref) -> bool:
+    """Whether the controller has taken the request, and keeps it for a later answer."""
+    if controller.posture.function.module not in ("gen_server", _CONTROLLER) or len(controller.posture.stack) > 2:
+        return False
+    frames = evidence.frames(controller.pid, wide="gen_server")
+    return not isinstance(frames, Unread) and ref in slots.within(slots.slots_of(frames, "gen_server"))
+
+
+def _deputy(evidence: Evidence, controller: Glance, function: tuple[str, str], name: Atom) -> Pid | None:
+    """The process that waits in `function` on behalf of this application: a link of the controller, or its child."""
+
+    def serves(pid: Pid) -> bool:
+        glance = evidence.glance(pid)
+        frames = evidence.frames(pid) if glance and glance.posture.function[:2] == function else ()
+        if isinstance(frames, Unread):
+            return False
+        held = slots.within(slots.slots_of(frames, _MASTER, "init_loop"))
+        is_master = any(isinstance(part, tuple) and part[:2] == ("appl_data", name) for part in held)
+        return is_master or name in slots.slots_of(frames, _CONTROLLER, "stop_appl")
+
+    if function[1] == "init_loop":
+        related = evidence.info(controller.pid, "links")
+    else:
+        related = evidence.ask(controller.pid.node, "children", controller.pid)
+    pids = slots.pids(related) if isinstance(related, list) else []
+    return next((pid for pid, is_it in zip(pids, evidence.each(serves, pids), strict=True) if is_it), None)
+
+
+def _read_master_starting(evidence: Evidence, glance: Glance) -> Blocked | None:
+    top = top_slots(evidence, glance)
+    links = evidence.info(glance.pid, "links")
+    named = slots.pids(top if isinstance(top, tuple) else links if isinstance(links, list) else [])
+    return await_one("application_start", evidence, glance, [pid for pid in named if pid != glance.pid])
+
+
+def _read_top_process(evidence: Evidence, glance: Glance) -> Blocked | None:
+    """An application's top process idles in the very function in which it waits for its supervisor to stop."""
+    parent, top = evidence.info(glance.pid, "parent"), top_slots(evidence, glance)
+    if not isinstance(parent, Pid) or not isinstance(top, tuple):
+        return None
+    master = evidence.glance(parent)
+    stopping = master and master.posture.function[:2] == (_MASTER, "terminate_loop")
+    return Blocked(
+        kind="application_stop",
+        waits=tuple(
+            Wait(glance.pid, tagged("exit"), pid) for pid in slots.pids(top) if pid not in (glance.pid, parent)
+        ),
+        doubt=None if stopping else "{caller} has not been told to stop its application",
+        routine=True,
+    )
+
+
+FAMILY = Family(
+    kinds=(
+        Kind(
+            name="call",
+            sentence="waits for the reply to its call to {next}",
+            functions=(("gen", "do_call"),),
+            read=_read_call_to_controller,
+            leads=_calls_controller,
+            shared=True,
+        ),
+        Kind(
+            name="application_start",
+            sentence=_STARTS,
+            functions=((_MASTER, "init_loop"),),
+            read=_read_master_starting,
+            leads=must_read,
+        ),
+        Kind(
+            name="application_stop",
+            sentence=_STOPS,
+            functions=((_MASTER, "call"),),
+            read=lambda evidence, glance: await_one("application_stop", evidence, glance, glance.posture.monitors),
+        ),
+        Kind(
+            name="application_stop",
+            sentence=_STOPS,
+            functions=((_MASTER, "terminate_loop"), (_CONTROLLER, "-terminate/2-fun-0-")),
+            read=lambda evidence, glance: await_exit("application_stop", evidence, glance, monitors=False),
+            leads=must_read,
+        ),
+        Kind(
+            name="application_stop",
+            sentence=_STOPS,
+            functions=((_MASTER, "loop_it"),),
+            read=_read_top_process,
+            leads=must_read,
+        ),
+    ),
+    signs=Signs(
+        lambda frames: worker_debts(frames, _MASTER, "start_it_") + worker_debts(frames, _MASTER, "handle_msg")
+    ),
+    idle=((_MASTER, "main_loop"),),
+)

@@ -1,0 +1,119 @@
+"""Waits for a process to start or to stop. Only that process can end them, by its acknowledgement or its death."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+from bridge.model.facts import Glance, Shape, Unread
+from bridge.model.waits import Blocked, Target, Wait
+from bridge.rules import slots
+from bridge.rules.behaviours import is_terminating
+from bridge.rules.evidence import Evidence
+from bridge.rules.kind import Family, Kind, must_read
+from bridge.rules.requests import UNKNOWN_LAYOUT, guessed, tagged, top_slots
+from bridge.term import Pid
+
+_IN_INIT = "Move the call out of init, into handle_continue or a message to self, so that the parent is free by then."
+_IN_TERMINATE = "Do not call, from terminate, a process that may be waiting for this one to stop; send it a cast."
+
+
+def _read_start(evidence: Evidence, glance: Glance) -> Blocked | None:
+    top = top_slots(evidence, glance)
+    if top is None:
+        return None
+    if not isinstance(top, Unread) and len(children := [p for p in slots.pids(top) if p != glance.pid]) == 1:
+        wait = Wait(glance.pid, tagged("start", slots.refs(top)), children[0])
+        return Blocked(kind="start", waits=(wait,), timeout_ms=slots.timeout_in(top))
+    known = evidence.ask(glance.pid.node, "children", glance.pid)
+    guesses = slots.pids(known) if isinstance(known, list) else []
+    return guessed("start", glance, guesses, top if isinstance(top, Unread) else UNKNOWN_LAYOUT)
+
+
+def await_exit(kind: str, evidence: Evidence, glance: Glance, *, monitors: bool = True) -> Blocked | None:
+    """The wait for the death of the process that the top frame names, or else of the only one that is monitored."""
+    top = top_slots(evidence, glance)
+    if top is None:
+        return None
+    targets: Sequence[Target] = list(dict.fromkeys(glance.posture.monitors)) if monitors else []
+    if isinstance(top, Unread):
+        if len(targets) == 1:
+            return Blocked(kind=kind, waits=(Wait(glance.pid, tagged("exit"), targets[0]),), timeout_read=False)
+        links = evidence.info(glance.pid, "links")
+        return guessed(kind, glance, targets or slots.pids(links if isinstance(links, list) else []), top)
+    named = [pid for pid in slots.pids(top) if pid != glance.pid and (pid in targets or not monitors)]
+    targets = named or targets
+    if len(targets) > 1:  # proc_lib:stop/3 does not show its target, which is the one that is terminating.
+        stopping = evidence.each(lambda target: _is_terminating(evidence, target), targets)
+        targets = [target for target, is_it in zip(targets, stopping, strict=True) if is_it] or targets
+    call = tagged("exit" if len(targets) == 1 else "ambiguous", slots.refs(top))
+    waits = tuple(Wait(glance.pid, call, target) for target in targets)
+    return Blocked(kind=kind, waits=waits, timeout_ms=slots.timeout_in(top))
+
+
+def _is_terminating(evidence: Evidence, target: Target) -> bool:
+    glance = evidence.glance(target)
+    frames = evidence.frames(glance.pid) if glance else ()
+    return not isinstance(frames, Unread) and is_terminating(frames)
+
+
+def read_shutdown_all(evidence: Evidence, glance: Glance) -> Blocked | None:
+    top = top_slots(evidence, glance, wide=True)
+    if top is None:
+        return None
+    monitored = slots.pids(glance.posture.monitors)
+    if isinstance(top, Unread):
+        parents = evidence.each(lambda pid: evidence.info(pid, "parent"), monitored)
+        children = [pid for pid, parent in zip(monitored, parents, strict=True) if parent == glance.pid]
+        return Blocked(kind="shutdown_all", waits=_exits(glance.pid, children), timeout_read=False)
+    held = slots.within(top)
+    named = set(slots.pids(held))
+    waits = _exits(glance.pid, [pid for pid in monitored if pid in named])
+    return Blocked(kind="shutdown_all", waits=waits, timeout_ms=max(_shutdown_times(held), default=None))
+
+
+def _exits(supervisor: Pid, children: Sequence[Pid]) -> tuple[Wait, ...]:
+    return tuple(Wait(supervisor, tagged("exit"), child) for child in children)
+
+
+def _shutdown_times(shapes: Sequence[Shape]) -> list[int]:
+    """In every form of a child specification, the shutdown time comes just before the child's type."""
+    specifications = (shape for shape in shapes if isinstance(shape, tuple))
+    pairs = (pair for fields in specifications for pair in itertools.pairwise(fields))
+    return slots.integers(time for time, after in pairs if after in ("worker", "supervisor"))
+
+
+FAMILY = Family(
+    kinds=(
+        Kind(
+            name="start",
+            sentence="waits for its child {next} to finish starting",
+            functions=(("proc_lib", "sync_start"), ("proc_lib", "sync_start_link"), ("proc_lib", "sync_start_monitor")),
+            read=_read_start,
+            leads=must_read,
+            synchronous=True,
+            cure=_IN_INIT,
+        ),
+        Kind(
+            name="stop",
+            sentence="waits for {next} to stop",
+            functions=(("proc_lib", "stop"),),
+            read=lambda evidence, glance: await_exit("stop", evidence, glance),
+            cure=_IN_TERMINATE,
+        ),
+        Kind(
+            name="shutdown",
+            sentence="waits for its child {next} to shut down",
+            functions=(("supervisor", "shutdown"),),
+            read=lambda evidence, glance: await_exit("shutdown", evidence, glance),
+            cure=_IN_TERMINATE,
+        ),
+        Kind(
+            name="shutdown_all",
+            sentence="waits for all its children to shut down, one of them {next}",
+            functions=(("supervisor", "wait_dynamic_children"), ("Elixir.DynamicSupervisor", "wait_children")),
+            read=read_shutdown_all,
+            cure=_IN_TERMINATE,
+        ),
+    ),
+)

@@ -1,0 +1,119 @@
+"""Hands the exact waits of one node's processes to the monitors, once they have outlasted the probe delay.
+
+There are two sources. The survey reads the candidates that a sweep has found, or a Python node lists its own waits.
+The proxy sees the calls of proxied servers begin, but does not always see them end.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from bridge.detect.delay import Delay
+from bridge.detect.detector import Detector
+from bridge.model.waits import Target, Wait
+from bridge.term import Pid
+
+_SWEEP_SECONDS = 0.1  # A sweep tells only of waits that have lasted this long.
+
+
+class Entry(NamedTuple):
+    waits: frozenset[Wait]
+    known_as: tuple[Target, ...] = ()
+    any_one: bool = False
+
+
+class _View:
+    """One source's view, with the waits that the probe delay still holds back."""
+
+    def __init__(self, delay: float) -> None:
+        self.entries: dict[Pid, Entry] = {}
+        self.delay: Delay[Pid] = Delay(max(0.0, delay))
+
+    def due(self, pid: Pid) -> Entry | None:
+        return None if pid in self.delay.held else self.entries.get(pid)
+
+
+class Tracker:
+    """`is_swept` says whether a sweep has found a process waiting."""
+
+    def __init__(self, detector: Detector, probe_delay: float, is_swept: Callable[[Pid], bool]) -> None:
+        self._detector = detector
+        self._is_swept = is_swept
+        self._watched = _View(probe_delay - _SWEEP_SECONDS)
+        self._proxied = _View(probe_delay)
+        self._timers: dict[_View, asyncio.TimerHandle] = {}
+
+    @property
+    def watched(self) -> list[Pid]:
+        return list(self._watched.entries)
+
+    def watch(self, pid: Pid, entry: Entry | None) -> None:
+        self._set(self._watched, pid, entry)
+
+    def lock(self, wait: Wait, known_as: tuple[Target, ...]) -> None:
+        self._set(self._proxied, wait.caller, Entry(frozenset([wait]), known_as))
+
+    def unlock(self, pid: Pid, call: object = None) -> None:
+        """Ends what the proxy said that `pid` waits for; with `call`, only that call."""
+        entry = self._proxied.entries.get(pid)
+        if entry and all(call in (None, wait.call) for wait in entry.waits):
+            self._set(self._proxied, pid, None)
+
+    def unswept(self) -> list[Wait]:
+        """The lasting waits that only the proxy knows of. A timeout may have ended them unseen."""
+        due = (entry for pid in self._proxied.entries if not self._is_swept(pid) and (entry := self._proxied.due(pid)))
+        return [wait for entry in due for wait in entry.waits]
+
+    def refuted(self, wait: Wait) -> None:
+        """Drops a wait that confirmation has found ended. The other alternatives of a wait for any one go with it."""
+        self.unlock(wait.caller, wait.call)
+        entry = self._watched.entries.get(wait.caller)
+        if entry and wait in entry.waits:
+            rest = frozenset() if entry.any_one else entry.waits - {wait}
+            self.watch(wait.caller, entry._replace(waits=rest) if rest else None)
+
+    def clear(self, why: str) -> None:
+        pids = {*self._watched.entries, *self._proxied.entries}
+        for view in (self._watched, self._proxied):
+            view.entries.clear()
+            view.delay.held.clear()
+        while self._timers:
+            self._timers.popitem()[1].cancel()
+        for pid in pids:
+            self._detector.set_waits(pid, frozenset(), why=why)
+
+    def _set(self, view: _View, pid: Pid, entry: Entry | None) -> None:
+        if view.entries.get(pid) == entry:
+            return
+        old = view.entries.pop(pid, None)
+        was_held = pid in view.delay.held
+        if entry:
+            view.entries[pid] = entry
+        if not (old and entry and old.waits & entry.waits):
+            view.delay.drop(pid)
+            if entry and view.delay.seconds:
+                view.delay.hold(pid, time.monotonic())
+                self._wake_later(view)
+        if (old and not was_held) or view.due(pid):
+            self._apply(pid)
+
+    def _apply(self, pid: Pid) -> None:
+        entries = [entry for view in (self._watched, self._proxied) if (entry := view.due(pid))]
+        if entries and entries[0].any_one:  # The proxy's calls may be among the alternatives, so they do not count.
+            self._detector.set_waits(pid, entries[0].waits, entries[0].known_as, any_one=True)
+            return
+        waits = frozenset[Wait]().union(*(entry.waits for entry in entries))
+        self._detector.set_waits(pid, waits, tuple(dict.fromkeys(name for entry in entries for name in entry.known_as)))
+
+    def _wake_later(self, view: _View) -> None:
+        if view not in self._timers and (due := view.delay.next_due()) is not None:
+            self._timers[view] = asyncio.get_running_loop().call_later(due - time.monotonic(), self._release, view)
+
+    def _release(self, view: _View) -> None:
+        del self._timers[view]
+        for pid in view.delay.take_due(time.monotonic()):
+            self._apply(pid)
+        self._wake_later(view)

@@ -1,0 +1,176 @@
+%% Chooses which processes to ask whether they wait, so that a small budget finds the likely cycles first.
+%%
+%% Asking for the current function costs a signal, about 3 microseconds. Reading a counter costs a tenth of that. So
+%% each round has three parts:
+%%   likely  the registered and the lately active processes, each asked only if its reductions have changed
+%%   quick   a slice of all processes, each asked only if it has mail. Every cycle of calls has a member with mail,
+%%           since its last request went to a process that was already blocked, and the chain is followed from there
+%%   slow    a smaller slice of all processes, each asked. This finds the waits that leave no mail, such as locks
+%% A quick slice is read again a second later. Those whose reductions have changed are the lately active ones.
+-module(ddbridge_scan).
+-export([new/0, everything/2, round/3, process_count/1]).
+-export_type([scan/0]).
+
+-record(scan, {
+    listed = [] :: [pid()],
+    count = 0 :: non_neg_integer(),
+    listed_at = 0 :: integer(),
+    %% What has been saved up for the next listing.
+    savings = 0 :: number(),
+    quick = [] :: [pid()],
+    slow = [] :: [pid()],
+    %% When the processes of the current slow pass were listed.
+    slow_from = 0 :: integer(),
+    samples = [] :: [{integer(), [{pid(), non_neg_integer()}]}],
+    %% The reductions of each likely process, and when they last changed.
+    likely = #{} :: #{pid() => {integer(), integer()}},
+    likely_left = [] :: [pid()]
+}).
+-opaque scan() :: #scan{}.
+-type waiters() :: ddbridge_waiters:waiters().
+
+%% The shares of a round's allowance. What the likely part leaves goes to the quick part, and so on.
+-spec share(listing | likely | quick) -> float().
+share(listing) -> 0.15;
+share(likely) -> 0.35;
+share(quick) -> 0.75.
+
+%% The nominal microseconds for one process.
+-spec cost(likely | quick | slow) -> number().
+cost(likely) -> 0.5;
+cost(quick) -> 0.3;
+cost(slow) -> 3.5.
+
+%% Listing walks the whole process table, however empty it is.
+-spec listing_cost(non_neg_integer()) -> number().
+listing_cost(Count) -> erlang:system_info(process_limit) / 400 + Count / 8.
+
+%% More active processes than this would make each of them wait too long for its turn.
+-spec max_likely() -> pos_integer().
+max_likely() -> 4000.
+
+%% A process that has not run for this many milliseconds is no longer likely, unless it is registered.
+-spec active_ms() -> pos_integer().
+active_ms() -> 600000.
+
+%% A slice is read again after this many milliseconds.
+-spec sample_ms() -> pos_integer().
+sample_ms() -> 1000.
+
+%% Reading every slice twice would halve the speed of the quick pass, so one slice in this many is read again.
+-spec sample_one_in() -> pos_integer().
+sample_one_in() -> 3.
+
+-spec new() -> scan().
+new() -> #scan{}.
+
+%% Asks every process, whatever it costs.
+-spec everything(scan(), waiters()) -> {scan(), waiters()}.
+everything(Scan, Waiters) ->
+    #scan{listed = All, listed_at = At} = Listed = list(Scan),
+    {Listed, ddbridge_waiters:began_after(At, ask(All, Waiters))}.
+
+%% Does one round's work for about Allowance microseconds. The asking is charged to Waiters; the rest is returned.
+-spec round(number(), scan(), waiters()) -> {number(), scan(), waiters()}.
+round(Allowance, #scan{savings = Savings} = Scan, Waiters) ->
+    Saving = share(listing) * Allowance,
+    Listed = list_if_due(Scan#scan{savings = Savings + Saving}),
+    {Ran, LikelyCost, Scan1} = likely(share(likely) * Allowance, Listed),
+    Left = Allowance - Saving - LikelyCost - cost(slow) * length(Ran),
+    {WithMail, QuickCost, Scan2} = quick(share(quick) * max(Left, Allowance / 4), Scan1),
+    Asked = ask(Ran ++ WithMail, Waiters),
+    {Scan3, Done} = slow(max(Left - QuickCost, Allowance / 10), Scan2, Asked),
+    {Saving + LikelyCost + QuickCost, Scan3, Done}.
+
+-spec process_count(scan()) -> non_neg_integer().
+process_count(#scan{count = Count}) -> Count.
+
+-spec ask([pid()], waiters()) -> waiters().
+ask(Pids, Waiters) ->
+    lists:foldl(fun(Pid, Acc) -> ddbridge_waiters:ask(Pid, scanned, Acc) end, Waiters, Pids).
+
+%% A pass starts with a new listing if one has been saved up for. If the number of processes has changed, the listing
+%% may be paid for later, up to 10 listings' worth, so that a quiet node's new processes are seen at once.
+-spec list_if_due(scan()) -> scan().
+list_if_due(#scan{quick = [], count = Count, savings = Savings} = Scan) ->
+    Cost = listing_cost(Count),
+    case Savings >= Cost orelse (Savings > -10 * Cost andalso erlang:system_info(process_count) =/= Count) of
+        true -> list(Scan#scan{savings = min(Savings - Cost, Cost)});
+        false -> Scan
+    end;
+list_if_due(Scan) ->
+    Scan.
+
+%% The young processes, which are mostly listed last, go first: the last pass has missed them.
+-spec list(scan()) -> scan().
+list(Scan) ->
+    At = now_ms(),
+    All = lists:reverse(processes()),
+    Scan#scan{listed = All, count = length(All), listed_at = At}.
+
+-spec likely(number(), scan()) -> {[pid()], number(), scan()}.
+likely(Allowance, #scan{likely_left = [], likely = Likely} = Scan) ->
+    Now = now_ms(),
+    Registered = maps:from_list([{Pid, {-1, Now}} || Name <- registered(), Pid <- [ddbridge_addresses:find({Name, node()})], is_pid(Pid)]),
+    IsLikely = fun(Pid, {_, ChangedAt}) -> is_map_key(Pid, Registered) orelse Now - ChangedAt < active_ms() end,
+    Renewed = maps:merge(Registered, maps:filter(IsLikely, Likely)),
+    {Ran, Cost, Done} = likely_slice(Allowance, Scan#scan{likely = Renewed, likely_left = maps:keys(Renewed)}),
+    {Ran, Cost + cost(likely) * map_size(Registered), Done};
+likely(Allowance, Scan) ->
+    likely_slice(Allowance, Scan).
+
+-spec likely_slice(number(), scan()) -> {[pid()], number(), scan()}.
+likely_slice(Allowance, #scan{likely_left = Left, likely = Likely} = Scan) ->
+    {Ran, Count, Rest, Updated} = find_those_that_ran(Left, Allowance, now_ms(), {[], 0, Likely}),
+    {Ran, cost(likely) * Count, Scan#scan{likely_left = Rest, likely = Updated}}.
+
+%% Our own asking adds a reduction, which is allowed for. A process that is asked costs its share of the allowance.
+-spec find_those_that_ran([pid()], number(), integer(), {[pid()], non_neg_integer(), map()}) ->
+    {[pid()], non_neg_integer(), [pid()], map()}.
+find_those_that_ran([Pid | Rest], Allowance, Now, {Ran, Count, Likely}) when Allowance > 0 ->
+    {Old, ChangedAt} = maps:get(Pid, Likely, {-1, Now}),
+    Left = Allowance - cost(likely),
+    case ddbridge_process:info(Pid, reductions, gone) of
+        gone -> find_those_that_ran(Rest, Left, Now, {Ran, Count + 1, maps:remove(Pid, Likely)});
+        Old -> find_those_that_ran(Rest, Left, Now, {Ran, Count + 1, Likely});
+        New when New - Old =< 2 -> find_those_that_ran(Rest, Left, Now, {Ran, Count + 1, Likely#{Pid => {New, ChangedAt}}});
+        New -> find_those_that_ran(Rest, Left - cost(slow) / 2, Now, {[Pid | Ran], Count + 1, Likely#{Pid => {New, Now}}})
+    end;
+find_those_that_ran(Rest, _, _, {Ran, Count, Likely}) ->
+    {Ran, Count, Rest, Likely}.
+
+-spec quick(number(), scan()) -> {[pid()], number(), scan()}.
+quick(Allowance, #scan{quick = Left, listed = All, samples = Samples} = Scan) ->
+    Now = now_ms(),
+    {Due, Later} = lists:partition(fun({At, _}) -> Now - At >= sample_ms() end, Samples),
+    Again = lists:append([Sample || {_, Sample} <- Due]),
+    {Slice, Rest} = slice(if Left =:= [] -> All; true -> Left end, round(Allowance / cost(quick))),
+    Counters = [{Pid, Queue, Reductions} || Pid <- Slice,
+        [{_, Queue}, {_, Reductions}] <- [process_info(Pid, [message_queue_len, reductions])]],
+    Sample = [{Now, [{Pid, Reductions} || {Pid, _, Reductions} <- Counters]} || rand:uniform(sample_one_in()) =:= 1],
+    Noted = note_active(Again, Scan#scan{quick = Rest, samples = Sample ++ Later}),
+    {[Pid || {Pid, Queue, _} <- Counters, Queue > 0], cost(quick) * (length(Slice) + length(Again)), Noted}.
+
+%% In a second, the slow part asks a process of a small node five times, and each adds a reduction.
+-spec note_active([{pid(), non_neg_integer()}], scan()) -> scan().
+note_active(Sample, #scan{likely = Likely} = Scan) ->
+    Active = [Pid || {Pid, Old} <- Sample, ddbridge_process:info(Pid, reductions, Old) - Old > 12],
+    Admitted = lists:sublist(Active, max(0, max_likely() - map_size(Likely))),
+    Scan#scan{likely = maps:merge(maps:from_keys(Admitted, {-1, now_ms()}), Likely)}.
+
+-spec slow(number(), scan(), waiters()) -> {scan(), waiters()}.
+slow(Allowance, #scan{slow = [], listed = [_ | _] = All, listed_at = At} = Scan, Waiters) ->
+    slow(Allowance, Scan#scan{slow = All, slow_from = At}, Waiters);
+slow(Allowance, #scan{slow = Left, slow_from = From} = Scan, Waiters) ->
+    {Slice, Rest} = slice(Left, round(Allowance / cost(slow))),
+    Asked = ask(Slice, Waiters),
+    {Scan#scan{slow = Rest}, if Rest =:= [] -> ddbridge_waiters:began_after(From, Asked); true -> Asked end}.
+
+-spec slice([pid()], non_neg_integer()) -> {[pid()], [pid()]}.
+slice(Pids, Count) ->
+    Slice = lists:sublist(Pids, max(1, Count)),
+    {Slice, lists:nthtail(length(Slice), Pids)}.
+
+-spec now_ms() -> integer().
+now_ms() ->
+    erlang:monotonic_time(millisecond).

@@ -7,7 +7,6 @@ from typing import Any
 
 from bridge.model.facts import HIDDEN, Frame, Function, Glance, Pairs, Place, Posture, Question, Ref, Shape, Unread
 from bridge.term import Atom, Term
-from bridge.term.types import as_atom
 
 _REFERENCE, _BINARY, _STRING, _MAP = b"\0", b"\1", b"\2", b"\3"
 _WORDS = struct.Struct(">III")
@@ -64,8 +63,13 @@ def read_glance(term: Term, posture: Posture) -> Glance:
 
 
 def _address(term: Term) -> Any:
-    return (as_atom(term[0]), term[1]) if type(term) is tuple else term
+    return (_atom(term[0]), term[1]) if type(term) is tuple else term
 
 
 def _function(module: Term, name: Term, arity: int) -> Function:
-    return Function(str(as_atom(module)), str(as_atom(name)), arity)
+    return Function(str(_atom(module)), str(_atom(name)), arity)
+
+
+def _atom(term: Term) -> Atom:
+    """A name may be `true`, `false` or `undefined`, which the decoder has turned into Python's constants."""
+    return term if isinstance(term, Atom) else Atom({True: "true", False: "false", None: "undefined"}[term])

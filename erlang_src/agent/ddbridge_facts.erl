@@ -2,22 +2,19 @@
 %% `Facts' in bridge/model/facts.py describes each question. Any answer may be `{unread, Reason}'.
 -module(ddbridge_facts).
 -export([read/1]).
+-export_type([answer/0]).
 
 -type answer() :: {ok, term()} | {unread, atom()}.
 %% Each mailbox is copied once for all the questions about it.
 -type mailboxes() :: #{{pid(), ddbridge_cost:effort()} => ddbridge_mailbox:found() | {unread, costly}}.
 
-%% Names, keys and labels are small. This many parts are kept of a dictionary entry or a table's row.
+%% Names and labels are small. This many parts are kept of a dictionary entry.
 -spec entry_parts() -> pos_integer().
 entry_parts() -> 256.
 
 %% A list of pids, such as a pool's clients, is needed whole. This many of them take 4 MB.
 -spec max_pids() -> pos_integer().
 max_pids() -> 250000.
-
-%% A whole table is copied only if it has at most this many words, which is 4 MB.
--spec max_table_words() -> pos_integer().
-max_table_words() -> 500000.
 
 %% A flooded process is awake for a moment after each message. It is given 25 tries, 2 ms apart, to be seen asleep.
 -spec tries_to_sleep() -> pos_integer().
@@ -69,20 +66,16 @@ answer({dictionary, Pid, Key}, _) ->
     {ok, entry(ddbridge_process:dictionary(Pid, Key))};
 answer({children, Pid}, _) ->
     {ok, [Other || Other <- processes(), ddbridge_process:info(Other, parent, undefined) =:= Pid]};
-answer({rows, Table, Key}, _) ->
-    {ok, [entry(Row) || ets:info(Table, size) =/= undefined, Row <- ets:lookup(Table, Key)]};
-answer({rows, Table}, _) ->
-    case ets:info(Table, memory) of
-        undefined -> {ok, []};
-        Words -> case Words =< max_table_words() of
-            true -> {ok, [entry(Row) || Row <- ets:tab2list(Table)]};
-            false -> {unread, too_large}
-        end
-    end;
+answer({application, Pid}, _) ->
+    {ok, ddbridge_context:application(Pid)};
+answer({registry_keys, Pid}, _) ->
+    {ok, ddbridge_context:registry_keys(Pid)};
+answer({init_status}, _) ->
+    {ok, ddbridge_context:init_status()};
 answer({time_left, <<0, A:32, B:32, C:32>>}, _) ->
     {ok, erlang:read_timer(list_to_ref(lists:concat(["#Ref<0.", C, ".", B, ".", A, ">"])))};
-answer(_, _) ->
-    {unread, unknown_question}.
+answer(Question, _) ->
+    ddbridge_tables:answer(Question).
 
 -spec entry(term()) -> ddbridge_shape:shape().
 entry(Term) ->

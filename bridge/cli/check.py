@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from bridge.checking import check_live
+from bridge.beam.reaching import check_live
 from bridge.cli import options, running
 from bridge.cli.output import Output
 from bridge.model.errors import BridgeError

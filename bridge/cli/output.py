@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import functools
+import os
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bridge.model.events import Event
-from bridge.report.jsonl import to_line
+from bridge.model.events import DumpRead, Event
+from bridge.report.jsonl import line_pieces
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -18,6 +20,7 @@ class Output:
 
     def __init__(self, output_format: str, report: Path | None = None, title: str = "") -> None:
         self.is_text = output_format == "text"
+        self._dumped: set[str] = set()
         self._page = None
         if report:
             from bridge.report.page import PageFile
@@ -40,11 +43,16 @@ class Output:
     def add(self, event: Event) -> None:
         self.keep(event)
         if not self.is_text:
-            print(to_line(event), flush=True)
+            sys.stdout.writelines(line_pieces(event))
+            print(flush=True)
             return
         from bridge.report.text import render
 
-        if text := render(event):
+        if isinstance(event, DumpRead):
+            self._dumped.add(event.node)
+        # A pipe gets each line whole, for grep.
+        wraps = self.console.is_terminal or "COLUMNS" in os.environ
+        if text := render(event, width=self.console.width if wraps else None, dumped=self._dumped):
             self.console.print(text)
 
     def keep(self, event: Event) -> None:

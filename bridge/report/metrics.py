@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
 
 from bridge.model.errors import ConfigError
-from bridge.model.events import Cycle, Deadlock, Event, Resolved, Statistics
+from bridge.model.events import Cycle, Deadlock, Event, Resolved, Stalled, Statistics
 from bridge.report.wording import printable
 
 if TYPE_CHECKING:
@@ -51,6 +51,7 @@ class Metrics:
         self._lock = threading.Lock()
         self._totals: Counter[str] = Counter()
         self._standing: dict[str, tuple[bool, int]] = {}
+        self._long_waits: set[str] = set()
         self._labelled: set[str] = set()
         registry = CollectorRegistry(auto_describe=False)
         registry.register(self)
@@ -66,7 +67,14 @@ class Metrics:
                 if known and known[0] >= proved:
                     return
                 self._standing[event.id] = (proved, len(event.blocked))
+            elif isinstance(event, Stalled) and event.id is not None:
+                if event.id in self._long_waits:
+                    return
+                self._long_waits.add(event.id)
             elif isinstance(event, Resolved):
+                if event.id in self._long_waits:  # The count of resolved events is one of cycles.
+                    self._long_waits.remove(event.id)
+                    return
                 self._standing.pop(event.id, None)
             self._totals[event.event] += 1
 
@@ -81,10 +89,12 @@ class Metrics:
 
         with self._lock:
             standing, totals = list(self._standing.values()), self._totals.copy()
+            long_waits = len(self._long_waits)
         behind = [blocked for proved, blocked in standing if proved]
         yield Gauge("ddbridge_deadlocks_standing", "Deadlocks that stand now.", len(behind))
         yield Gauge("ddbridge_suspicions_standing", "Unproved cycles that stand now.", len(standing) - len(behind))
         yield Gauge("ddbridge_blocked_processes", "Processes behind the standing deadlocks when found.", sum(behind))
+        yield Gauge("ddbridge_stalls_standing", "Long waits that have not ended.", long_waits)
         for kind, (name, meaning) in _TOTALS.items():
             yield Total(f"ddbridge_{name}", meaning, totals[kind])
         try:

@@ -1,54 +1,38 @@
-"""The sentences that every kind of report shares."""
+"""Makes names, counts and times fit to show, in every output."""
 
 from __future__ import annotations
 
-from bridge.model.events import Cycle, Member, Stalled
+from collections.abc import Sequence
 
 LANGUAGES = {"erlang": "Erlang", "elixir": "Elixir", "python": "Python"}
 
-_WAITS = {
-    "call": "waits for the reply to its call to {}",
-    "response": "waits for the response to its request to {}",
-    "multi_call": "waits for the replies to a multi_call, one of them from {}",
-    "call_helper": "waits for {}, the helper process that makes its call",
-    "rpc": "waits for the result of an rpc, which runs in {}",
-    "multi_rpc": "waits for the results of a multicall, one of which runs in {}",
-    "task": "awaits the task {}",
-    "tasks": "awaits several tasks, one of them {}",
-    "start": "waits for its child {} to finish starting",
-    "stop": "waits for {} to stop",
-    "shutdown": "waits for its child {} to shut down",
-    "shutdown_all": "waits for all its children to shut down, one of them {}",
-    "application_start": "waits for an application to start, which depends on {}",
-    "application_stop": "waits for an application to stop, which depends on {}",
-}
-
 
 def printable(text: str, limit: int = 300) -> str:
-    """`text` with everything that could steer a terminal or fake a line spelled out."""
+    """Returns `text` cut at `limit`, with everything that could steer a terminal or fake a line spelled out."""
     shown = text[:limit]
     if not shown.isprintable():
         shown = "".join(char if char.isprintable() else repr(char)[1:-1] for char in shown)
     return shown + "..." * (len(text) > limit)
 
 
-def wait_sentence(member: Member, awaited: Member) -> str:
-    """What `member` does, such as "waits for stock to stop"."""
-    return _WAITS.get(member.waits or "", "waits for {}").format(printable(awaited.label))
-
-
-def timeout_sentence(report: Cycle) -> str:
-    first = report.first_timeout
-    if first is None:
-        return "No member has a timeout that ddbridge can see, so this will not end by itself."
-    return f"The {first.timeout_ms} ms timeout of {printable(first.label)} will break it."
-
-
-def stall_sentence(stall: Stalled) -> str:
-    count, end = len(stall.blocked), stall.end
-    place = f", which is in {end.stack[0]}" if end.stack else ""
-    return f"{count_of(count, 'process', 'processes')} wait{'s' * (count == 1)} on {printable(end.label)}{place}"
-
-
 def count_of(count: int, one: str, many: str) -> str:
     return f"{count:,} {one if count == 1 else many}"
+
+
+def listing(names: Sequence[str], most: int, total: int | None = None) -> str:
+    """Lists the first `most` of `names` and counts the rest. Give `total` if `names` are only the first of more."""
+    shown = [printable(name) for name in names[:most]]
+    rest = (len(names) if total is None else total) - len(shown)
+    return ", ".join(shown) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def duration(ms: int) -> str:
+    for unit, size in (("h", 3_600_000), ("min", 60_000), ("s", 1000)):
+        if ms >= size:
+            return f"{ms / size:,.1f} {unit}"
+    return f"{ms} ms"
+
+
+def full_stop(text: str) -> str:
+    """Ends `text` as a sentence. The reasons in events come both with and without a full stop."""
+    return text if text.endswith((".", "?", "!")) else f"{text}."

@@ -7,7 +7,7 @@ import pytest
 
 from bridge.report.page import render_page
 from tests.report import chromium
-from tests.report.samples import HOSTILE, every_kind, resolved, ring
+from tests.report.samples import HOSTILE, every_kind, pool_knot, resolved, ring
 
 pytestmark = pytest.mark.browser
 CSS = "css selector"
@@ -73,7 +73,7 @@ def test_hostile_names_run_nothing_and_fetch_nothing(browser, site, show):
 
 def test_the_policy_would_stop_markup_that_got_through(browser, site, show):
     show([], extra=f"{HOSTILE[0]}{HOSTILE[1]}<link rel=stylesheet href=/leak><iframe src=/leak></iframe>")
-    assert browser.title == "No deadlock found - t"
+    assert browser.title == "No verdict: no events - t"
     assert site.requests == ["/"]
     assert any("Content Security Policy" in entry["message"] for entry in browser.get_log("browser"))
 
@@ -104,9 +104,11 @@ def test_a_resolved_cycle_opens_on_a_click(browser, show):
 
 
 @pytest.mark.parametrize("width", [400, 1280])
-@pytest.mark.parametrize("size", [1, 2, 6, 200])
-def test_the_graph_stays_readable(browser, show, size, width):
-    show([ring(size, 10_000)], width=width)
+@pytest.mark.parametrize(
+    ("shape", "size"), [(ring, 1), (ring, 2), (ring, 6), (ring, 200), (pool_knot, 1), (pool_knot, 9)]
+)
+def test_the_graph_stays_readable(browser, show, shape, size, width):
+    show([shape(size, 10_000)], width=width)
     boxes = "return [...document.querySelectorAll(arguments[0])].map(e => e.getBoundingClientRect().toJSON())"
     (graph,), texts = (browser.execute_script(boxes, selector) for selector in (".graph", ".graph text"))
     texts = [box for box in texts if box["width"]]

@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from bridge.model.errors import ConfigError
 from bridge.model.events import Statistics
 from bridge.report.metrics import MAX_NODE_LABELS, Metrics
-from tests.report.samples import HOSTILE, resolved, ring, suspicion
+from tests.report.samples import HOSTILE, resolved, ring, stall, suspicion
 
 
 @pytest.fixture
@@ -43,6 +43,18 @@ def test_a_suspicion_becomes_a_deadlock_and_ends(metrics):
         metrics.add(event)
         values = scrape(metrics)
         assert [values[name] for name in names] == expected
+
+
+def test_a_long_wait_is_counted_once_and_its_end_is_no_resolved_cycle(metrics):
+    for event, expected in [
+        (stall("w1"), [1, 1, 0]),
+        (stall("w1"), [1, 1, 0]),
+        (stall("w2", blocked=0), [2, 2, 0]),
+        (resolved("w1"), [2, 1, 0]),
+    ]:
+        metrics.add(event)
+        values = scrape(metrics)
+        assert [values[name] for name in ("stalls_total", "stalls_standing", "resolved_total")] == expected
 
 
 def test_statistics_are_read_at_each_scrape_and_every_metric_is_documented(metrics):

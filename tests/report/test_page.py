@@ -6,15 +6,28 @@ import pickle
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
 
 import pytest
 
 from bridge.model.errors import ConfigError
-from bridge.model.events import Caution, Finished, NodeDown, NodeUp, Stalled, Uninspected
+from bridge.model.events import Attached, Caution, DumpRead, Finished, NodeDown, NodeUp, Note, Uninspected
 from bridge.report.page import PageFile, digest, render_page
-from tests.report.samples import HOSTILE, crowd, every_kind, member, resolved, ring, step, suspicion
+from tests.report.samples import (
+    HOSTILE,
+    checked,
+    cycle_of,
+    every_kind,
+    member,
+    pool_knot,
+    resolved,
+    ring,
+    stall,
+    step,
+    suspicion,
+)
 
 
 class Page(HTMLParser):
@@ -35,14 +48,27 @@ class Page(HTMLParser):
 
 
 LOST = NodeDown(node="a@b", reason="closed")
+WATCHING = Attached(nodes=("a@b",))
+DUMP = DumpRead(node="shop@web1", file="a.dump", otp_release="27", slogan="Received SIGUSR1")
 
 
 @pytest.mark.parametrize(
     ("events", "tone", "headline"),
     [
-        ([], "good", "No deadlock found"),
+        ([], "doubt", "No verdict: no events"),
+        ([DUMP], "doubt", "No verdict: the events do not say what was found"),
+        ([step(0, "1", "done")], "doubt", "No verdict: the events do not say what was found"),
+        ([WATCHING], "good", "No cycle found"),
+        ([checked("clear")], "good", "No deadlock found"),
+        ([DUMP, Note(node="a@b", text="t"), checked("clear")], "good", "No deadlock found"),
+        ([WATCHING, checked("unknown")], "doubt", "Unknown: the check could not tell"),
+        ([checked("unknown"), checked("clear")], "doubt", "Unknown: the check could not tell"),
+        ([checked("new"), checked("clear")], "doubt", "Unknown: the check could not tell"),
+        ([checked("waiting")], "doubt", "The check found long waits"),
+        ([checked("suspected")], "doubt", "The check suspects a deadlock"),
+        ([checked("deadlock")], "bad", "The check found a deadlock"),
         ([ring(2), ring(2)], "bad", "1 deadlock"),
-        ([ring(2), resolved()], "good", "No deadlock stands now"),
+        ([ring(2), resolved()], "good", "No cycle stands now"),
         ([ring(2), resolved(), ring(2)], "bad", "1 deadlock"),
         ([suspicion()], "doubt", "1 suspected deadlock"),
         ([suspicion("d1"), ring(2)], "bad", "1 deadlock"),
@@ -50,16 +76,55 @@ LOST = NodeDown(node="a@b", reason="closed")
         ([suspicion(), ring(2)], "bad", "1 deadlock and 1 suspected deadlock"),
         ([Uninspected(node="a@b", reason="old")], "doubt", "Incomplete: 1 node not inspected"),
         ([ring(2), LOST, resolved()], "doubt", "Incomplete: 1 node not inspected"),
-        ([LOST, NodeUp(node="a@b")], "good", "No deadlock found"),
-        ([Stalled(end=member(0), blocked=crowd(2))], "doubt", "No deadlock found, but there were long waits"),
-        ([Caution(node="a@b", reason="r")], "doubt", "No deadlock found, but see the warnings"),
-        ([Finished(verdict="timeout")], "doubt", "No deadlock found before the time limit"),
+        ([LOST, NodeUp(node="a@b")], "good", "No cycle found"),
+        ([stall(), stall(), checked("waiting")], "doubt", "2 long waits"),
+        ([DUMP, stall(), checked("waiting")], "doubt", "1 queue of callers"),
+        ([WATCHING, stall("w1"), stall("w1")], "doubt", "1 long wait"),
+        ([WATCHING, stall("w1"), resolved("w1")], "good", "No cycle stands now"),
+        ([WATCHING, Caution(node="a@b", reason="r")], "doubt", "No cycle found, but see the warnings"),
+        ([Finished(verdict="terminated")], "good", "No cycle found"),
+        ([WATCHING, Finished(verdict="timeout")], "doubt", "The run did not finish before its time limit"),
         ([Finished(verdict="deadlock")], "bad", "The run ended in a deadlock"),
     ],
 )
 def test_the_headline(events, tone, headline):
-    found = re.search(r'<header class="(\w+)">.*?<h1>(.*?)</h1>', render_page(events, title="t"))
-    assert found.groups() == (tone, headline)
+    page = render_page(events, title="t")
+    assert re.search(r'<header class="(\w+)">.*?<h1>(.*?)</h1>', page).groups() == (tone, headline)
+    assert ("no deadlock" in page.lower()) == (headline == "No deadlock found")
+
+
+def test_the_header_gives_the_reason_of_a_verdict_and_the_origin_of_a_dump():
+    text = Page([DUMP, checked("unknown", "the dump is cut short")]).text
+    assert "the dump is cut short." in text
+    assert "a.dump of shop@web1 (OTP 27)" in text and "Received SIGUSR1" in text
+
+
+def test_a_member_is_explained_without_a_click():
+    fields = {"known_as": ("{cart,41}",), "application": "shop", "request": "{pay,_}", "own_frame": "c:p/1 (c.erl:7)"}
+    source = Page([cycle_of(member(0, test="pays", **fields))]).source
+    summary = re.search(r'<details class="row member"><summary>(.*?)</summary>', source)[1]
+    assert all(words in summary for words in ("{cart,41}; application shop", "{pay,_}", "c:p/1 (c.erl:7)"))
+    assert ">c.erl:7<" in source and "pays is in the cycle" in source
+
+
+def test_only_a_cycle_that_stands_on_a_live_node_has_a_line_to_paste():
+    report = cycle_of(member(0))
+    assert "<pre>Process.exit(:c.pid(0,100,0), :kill)</pre>" in Page([report]).source
+    assert "Process.exit" not in Page([report, resolved()]).text + Page([DUMP, report]).text
+
+
+@pytest.mark.parametrize(("holders", "cards", "counted"), [(1, 2, 0), (2, 3, 0), (3, 2, 1), (6000, 2, 1)])
+def test_a_knot_is_drawn_and_listed(holders, cards, counted):
+    page = Page([pool_knot(holders)])
+    assert (page.count("card"), page.count("card fold"), page.count("wait any")) == (cards, counted, 1)
+    assert "or holders of pool db" in page.text and "Further holders of pool db" in page.text
+    assert len(page.source) < 30_000
+
+
+def test_a_long_wait_shows_its_state_and_its_end():
+    page = Page([stall("w1", state="idle", detail="It has deferred a reply."), stall("w2", 0), resolved("w1")])
+    assert [attributes["class"] for tag, attributes in page.tags if tag == "article"] == ["doubt", "over"]
+    assert "2 processes wait on service_0, which is idle" in page.text and "It has deferred a reply." in page.text
 
 
 def test_a_proof_replaces_its_suspicion_and_a_resolved_cycle_is_marked():
@@ -71,13 +136,13 @@ def test_a_proof_replaces_its_suspicion_and_a_resolved_cycle_is_marked():
 
 def test_the_other_events_are_logged():
     text = Page([*every_kind("x"), resolved("unheard")]).text
-    for words in ("Watching", "Node up", "Node lost", "Warning", "Not inspected", "Long wait", "Resolvedunheard"):
+    for words in ("Watching", "Node up", "Node lost", "Warning", "Note", "Not inspected", "Resolvedunheard"):
         assert words in text
 
 
 @pytest.mark.parametrize("size", [1, 2, 6, 8, 9, 200])
 def test_every_member_has_its_stack_and_every_link_its_target(size):
-    page = Page([ring(size, 3), ring(1, id="d2"), step(0, "1", "done")])
+    page = Page([ring(size, 3), replace(pool_knot(3), id="d2"), stall(), step(0, "1", "done")])
     assert all(f"service:ask_{number}/3" in page.text for number in range(size))
     ids = [attributes["id"] for _, attributes in page.tags if "id" in attributes]
     assert len(ids) == len(set(ids))
@@ -125,6 +190,8 @@ def test_a_long_attach_stays_bounded_and_keeps_what_stands():
     for number in range(1000, 4000):
         for event in (ring(2, 3, id=str(number)), resolved(str(number)), NodeDown(node=f"n{number}", reason="r")):
             folded.add(event)
+        for event in (stall(f"w{number}"), resolved(f"w{number}")):
+            folded.add(event)
         if number % 1000 == 999:
             sizes.append(len(pickle.dumps(folded)))
     assert sizes[-1] < sizes[0] * 1.01
@@ -132,9 +199,10 @@ def test_a_long_attach_stays_bounded_and_keeps_what_stands():
 
 
 def test_the_page_says_what_was_left_out():
-    text = Page([*(ring(1, id=str(number)) for number in range(60)), *[LOST] * 205]).text
+    text = Page([*(ring(1, id=str(number)) for number in range(60)), *[LOST] * 205, *[stall()] * 53]).text
     assert "60 deadlocks" in text
     assert "10 older cycles (10 still standing)" in text and "5 older events" in text
+    assert "3 more long waits" in text
 
 
 def test_a_file_is_untouched_until_it_is_replaced_whole(tmp_path):

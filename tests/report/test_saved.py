@@ -1,8 +1,11 @@
 """Reading saved events, in the states that files are found in."""
 
 import codecs
+import gzip
 import io
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -140,6 +143,32 @@ def test_files_that_are_refused(tmp_path):
     for name, cause in [("huge", "larger than the limit of 64 MiB"), ("absent", "no such file"), (".", "directory")]:
         with pytest.raises(ConfigError, match=cause):
             read_events(tmp_path / name)
+
+
+DUMP = "=erl_crash_dump:0.5\r\nMon Jan  5 03:12:44 2026\r\n" + "=proc:<0.0.0>\r\n" * 1000
+
+
+@pytest.mark.parametrize(
+    "content",
+    [DUMP.encode(), DUMP.encode("utf-16"), gzip.compress(DUMP.encode()), gzip.compress(DUMP.encode())[:90]],
+    ids=["plain", "utf-16", "gzipped", "cut"],
+)
+def test_a_crash_dump_of_any_size_gets_one_line_with_the_right_command(tmp_path, content):
+    with (tmp_path / "my dump").open("wb") as file:
+        file.write(content)
+        file.truncate(reader.MAX_BYTES + 1)
+    command = [sys.executable, "-m", "bridge", "report", "my dump"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stdout, len(list(tmp_path.iterdir()))) == (2, "", 1)
+    assert (
+        done.stderr == "ddbridge: my dump is a crash dump, not saved events; read it with: ddbridge check 'my dump'\n"
+    )
+
+
+@pytest.mark.parametrize("content", [gzip.compress(GOOD.encode()), b"\x1f\x8b damaged"], ids=["whole", "damaged"])
+def test_another_gzipped_file_is_named_as_such(read, content):
+    with pytest.raises(ConfigError, match=r"is gzipped; unpack it with: gzip -dc e\.jsonl"):
+        read(content)
 
 
 def test_the_limit_is_exact_and_holds_for_a_stream(tmp_path, monkeypatch):

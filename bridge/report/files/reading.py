@@ -6,6 +6,7 @@ import codecs
 import os
 import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
@@ -25,27 +26,34 @@ _UNMARKED = (
     (re.compile(rb"([^\0]\0){2}"), "utf-16-le"),
     (re.compile(rb"(\0[^\0]){2}"), "utf-16-be"),
 )
+# This is enough to tell one format from another, also behind a gzip header with a long file name.
+_START_BYTES = 4096
 
 
-def read_text(path: Path, limit: int) -> str:
-    """The text of `path`, or of standard input for "-", with every line ending as "\\n".
+class TooLargeError(ConfigError):
+    """A file has more bytes than its reader's limit."""
 
-    Raises ConfigError if it cannot be read or has more than `limit` bytes.
+
+def read_text(path: Path, limit: int, vet: Callable[[bytes], None] = lambda _: None) -> str:
+    """Returns the text of `path`, or of standard input for "-", with every line ending as "\\n".
+
+    Raises ConfigError if it cannot be read or has more than `limit` bytes. `vet` sees the first bytes before the
+    size is judged, so that it can raise a better error for a file of the wrong kind.
     """
     name = source_name(path)
     try:
         if str(path) != "-":
             with path.open("rb") as file:
-                data = None if os.fstat(file.fileno()).st_size > limit else _read(file, limit)
+                data = _read(file, limit, vet, os.fstat(file.fileno()).st_size)
         elif sys.stdin is None:
             raise ConfigError("cannot read standard input: it is closed")
         else:
-            data = _read(sys.stdin.buffer, limit)
+            data = _read(sys.stdin.buffer, limit, vet)
     except OSError as error:
         raise ConfigError(f"cannot read {name}: {(error.strerror or str(error)).lower()}") from None
     if data is None:
-        raise ConfigError(f"{name} is larger than the limit of {_size(limit)}")
-    return _decode(data).replace("\r\n", "\n").replace("\r", "\n")
+        raise TooLargeError(f"{name} is larger than the limit of {_size(limit)}")
+    return decode(data).replace("\r\n", "\n").replace("\r", "\n")
 
 
 def source_name(path: Path) -> str:
@@ -53,13 +61,18 @@ def source_name(path: Path) -> str:
     return "standard input" if str(path) == "-" else printable(str(path))
 
 
-def _read(file: BinaryIO, limit: int) -> bytes | None:
+def _read(file: BinaryIO, limit: int, vet: Callable[[bytes], None], size: int = 0) -> bytes | None:
     """A pipe or a device has no size to ask for, so reading stops one byte past the limit."""
-    data = file.read(limit + 1)
+    data = file.read(_START_BYTES)
+    vet(data)
+    if max(size, len(data)) > limit:
+        return None
+    if len(data) == _START_BYTES:  # A terminal would wait for a second end of input.
+        data += file.read(limit + 1 - len(data))
     return None if len(data) > limit else data
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
     # A file cut inside a character loses that character only.
     for mark, encoding in _MARKS:
         if data.startswith(mark):

@@ -1,53 +1,23 @@
-"""Folds any number of events into the bounded account that the page shows. No I/O."""
+"""Folds any number of events into the bounded account that the page shows. It does no I/O."""
 
 from __future__ import annotations
 
 import copy
 from collections import Counter, deque
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from bridge.model import events
-from bridge.model.events import Cycle, Deadlock, Event, Member, Resolved, Step
+from bridge.model.events import VERDICTS, Checked, Cycle, Deadlock, Event, Resolved, Stalled, Step
+from bridge.report.explain.crowd import Crowd
 
 # These keep an attach of months, and its page, to a size that a browser and a ticket take.
 MAX_CYCLES = 50
 MAX_MEMBERS = 5_000
+MAX_LONG_WAITS = 50
 MAX_NOTICES = 200
 MAX_NODES = 500
-MAX_GROUPS = 20
 FIRST_STEPS = 100
 LAST_STEPS = 300
-_SAMPLES = 8
-
-
-@dataclass(frozen=True)
-class Group:
-    """Blocked processes on one node that wait at the same place."""
-
-    count: int
-    samples: tuple[Member, ...]
-
-
-@dataclass(frozen=True)
-class Crowd:
-    total: int
-    by_node: Counter[str]
-    groups: tuple[Group, ...]
-
-    @classmethod
-    def of(cls, members: Sequence[Member]) -> Crowd:
-        places: dict[object, list[Member]] = {}
-        for member in members:
-            places.setdefault((member.node, member.language, member.stack[:1]), []).append(member)
-        # A stuck registered server says more than any one of its callers, so names come first.
-        groups = [Group(len(each), tuple(sorted(each, key=_nameless)[:_SAMPLES])) for each in places.values()]
-        groups.sort(key=lambda group: (-group.count, _nameless(group.samples[0])))
-        return cls(len(members), Counter(member.node for member in members), tuple(groups[:MAX_GROUPS]))
-
-
-def _nameless(member: Member) -> bool:
-    return member.name is None
 
 
 @dataclass(frozen=True)
@@ -66,34 +36,63 @@ class Incident:
     def urgency(self) -> int:
         return 0 if self.resolved else 2 if self.proved else 1
 
+    @property
+    def size(self) -> int:
+        return len(self.report.cycle) + len(self.report.knot)
+
+
+@dataclass(frozen=True)
+class LongWait:
+    """A `stalled` event, with its `blocked` folded into `crowd`."""
+
+    stall: Stalled
+    crowd: Crowd
+    resolved: Resolved | None = None
+
 
 @dataclass(frozen=True)
 class Notice:
+    """An entry in the log of other events."""
+
     event: Event
     crowd: Crowd | None = None
 
 
 class Digest:
+    """What the events so far amount to. The counts stay true when entries are dropped to keep within the limits."""
+
     def __init__(self) -> None:
         self.incidents: list[Incident] = []
         self.standing: dict[str, bool] = {}
-        """Whether each standing cycle is proved, by id. It outlives `incidents`, so the headline stays true."""
+        """Whether each standing cycle is proved, by id."""
+        self.long_waits: list[LongWait] = []
+        self._open_waits: set[str] = set()
+        """The ids of the long waits that have not ended."""
+        self._waits_without_id = 0
         self.notices: deque[Notice] = deque(maxlen=MAX_NOTICES)
         self.watched: dict[str, None] = {}
         self.unseen: dict[str, str] = {}
         """Why, for each node that is not inspected now."""
         self.more_unseen = False
+        self.dumps: dict[str, events.DumpRead] = {}
+        """The crash dumps that were read, by node."""
         self.first_steps: list[Step] = []
         self.last_steps: deque[Step] = deque()
         self.waiting_before_last: set[str] = set()
-        """The services that are locked when `last_steps` begins."""
+        """The services that are waiting when `last_steps` begins."""
         self.seen: Counter[str] = Counter()
         self.left_out: Counter[str] = Counter()
-        self.verdict: str | None = None
+        self.checked: Checked | None = None
+        """The worst verdict of `check`. A file may hold several checks, of different nodes."""
+        self.run_verdict: str | None = None
         self.last_time = ""
 
+    @property
+    def standing_waits(self) -> int:
+        return len(self._open_waits) + self._waits_without_id
+
     def snapshot(self) -> Digest:
-        """A copy that later events do not change."""
+        """Returns a copy that later events do not change."""
         other = Digest()
         vars(other).update({key: copy.copy(value) for key, value in vars(self).items()})
         return other
@@ -103,45 +102,73 @@ class Digest:
         self.last_time = event.time or self.last_time
         match event:
             case Step():
-                self._step(event)
+                self._add_step(event)
             case Cycle():
-                self._cycle(event)
+                self._add_cycle(event)
+            case Stalled():
+                self._add_long_wait(event)
             case Resolved():
                 self._resolve(event)
+            case Checked():
+                self.checked = max(event, self.checked or event, key=_gravity)
+            case events.DumpRead() if event.node in self.dumps or len(self.dumps) < MAX_NODES:
+                self.dumps[event.node] = event
             case events.Finished():
-                self.verdict = event.verdict
+                self.run_verdict = event.verdict
             case _:
-                self._nodes(event)
-                self._notice(event)
+                self._track_nodes(event)
+                self._add_notice(event)
 
-    def _cycle(self, report: Cycle) -> None:
+    def _add_cycle(self, report: Cycle) -> None:
         incident = Incident(replace(report, blocked=()), Crowd.of(report.blocked))
         if self.standing.get(report.id) and not incident.proved:
             return
         self.standing[report.id] = incident.proved
-        if (at := self._find(report.id)) is None:
+        if (at := self._find_incident(report.id)) is None:
             self.incidents.append(incident)
         else:
             self.incidents[at] = incident
-        while len(self.incidents) > 1 and self._too_many():
+        while len(self.incidents) > 1 and self._has_too_many_cycles():
             del self.incidents[min(range(len(self.incidents)), key=lambda at: self.incidents[at].urgency)]
             self.left_out["cycles"] += 1
 
-    def _too_many(self) -> bool:
-        return len(self.incidents) > MAX_CYCLES or sum(len(each.report.cycle) for each in self.incidents) > MAX_MEMBERS
+    def _has_too_many_cycles(self) -> bool:
+        return len(self.incidents) > MAX_CYCLES or sum(each.size for each in self.incidents) > MAX_MEMBERS
 
-    def _find(self, wanted: str) -> int | None:
+    def _add_long_wait(self, stall: Stalled) -> None:
+        wait = LongWait(replace(stall, blocked=()), Crowd.of(stall.blocked))
+        if stall.id is None:
+            self._waits_without_id += 1
+        else:
+            self._open_waits.add(stall.id)
+            if (at := self._find_long_wait(stall.id)) is not None:
+                del self.long_waits[at]
+        self.long_waits.append(wait)
+        if len(self.long_waits) > MAX_LONG_WAITS:
+            # The oldest one that has ended goes first, and else the one with the fewest callers.
+            weights = [-1 if each.resolved else each.crowd.total for each in self.long_waits]
+            del self.long_waits[weights.index(min(weights))]
+            self.left_out["long waits"] += 1
+
+    def _find_incident(self, wanted: str) -> int | None:
         found = (at for at, each in enumerate(self.incidents) if each.report.id == wanted and not each.resolved)
+        return next(found, None)
+
+    def _find_long_wait(self, wanted: str) -> int | None:
+        found = (at for at, each in enumerate(self.long_waits) if each.stall.id == wanted and not each.resolved)
         return next(found, None)
 
     def _resolve(self, event: Resolved) -> None:
         self.standing.pop(event.id, None)
-        if (at := self._find(event.id)) is None:
-            self._notice(event)
-        else:
+        self._open_waits.discard(event.id)
+        if (at := self._find_incident(event.id)) is not None:
             self.incidents[at] = replace(self.incidents[at], resolved=event)
+        elif (at := self._find_long_wait(event.id)) is not None:
+            self.long_waits[at] = replace(self.long_waits[at], resolved=event)
+        else:
+            self._add_notice(event)
 
-    def _nodes(self, event: Event) -> None:
+    def _track_nodes(self, event: Event) -> None:
         match event:
             case events.Attached():
                 for node in event.nodes:
@@ -160,14 +187,14 @@ class Digest:
         if len(self.watched) < MAX_NODES:
             self.watched[node] = None
 
-    def _notice(self, event: Event) -> None:
+    def _add_notice(self, event: Event) -> None:
         self.left_out["notices"] += len(self.notices) == MAX_NOTICES
-        if isinstance(event, events.Stalled | events.Uninspected):
+        if isinstance(event, events.Uninspected):
             self.notices.append(Notice(replace(event, blocked=()), Crowd.of(event.blocked)))
         else:
             self.notices.append(Notice(event))
 
-    def _step(self, step: Step) -> None:
+    def _add_step(self, step: Step) -> None:
         """Keeps how a run began and how it ended, which is where its deadlock is."""
         if len(self.first_steps) < FIRST_STEPS:
             self.first_steps.append(step)
@@ -181,3 +208,8 @@ class Digest:
             self.waiting_before_last.add(step.service)
         elif step.action in ("unlock", "done"):
             self.waiting_before_last.discard(step.service)
+
+
+def _gravity(checked: Checked) -> int:
+    """A verdict that a later release has added counts as `unknown`."""
+    return VERDICTS.index(checked.verdict if checked.verdict in VERDICTS else "unknown")

@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element
 
 from rich.cells import cell_len, set_cell_size
 
-from bridge.report.wording import LANGUAGES, printable
+from bridge.report.wording import LANGUAGES, count_of, printable
 
 Child = Element | str | None
 
@@ -45,6 +45,10 @@ def _value(value: str | float) -> str:
 def name(text: str, style: str = "") -> Element:
     """A name, isolated so that right-to-left letters cannot reorder the words around it."""
     return tag(f"bdi.{style}", printable(text))
+
+
+def left_out(count: int, one: str, many: str) -> Element | None:
+    return tag("p.note", f"Left out: {count_of(count, one, many)}.") if count else None
 
 
 def fit(text: str, cells: int, *, keep_end: bool = False) -> str:

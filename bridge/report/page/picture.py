@@ -1,7 +1,8 @@
 """Draws a cycle as SVG: a lane for each node, a card for each member, and the blocked as counts.
 
 The members run left to right and top to bottom in the order of the cycle, and one arrow returns
-along the left edge. Only one arrow passes between any two rows, so arrows never cross.
+along the left edge. Only one arrow passes between any two rows, so arrows never cross. The members of a
+knot lie in a band below the cycle, and the blocked processes below that.
 """
 
 from __future__ import annotations
@@ -13,20 +14,26 @@ from dataclasses import dataclass
 from itertools import pairwise
 from xml.etree.ElementTree import Element
 
-from bridge.model.events import Member
+from bridge.model.events import Cycle, Member
+from bridge.report.explain.members import is_named, module_of, place_of
+from bridge.report.explain.sentences import Names, contested_positions, knot_title, wait_sentence
 from bridge.report.page.digest import Incident
 from bridge.report.page.markup import arrowhead, fit, language_mark, language_name, tag
-from bridge.report.wording import count_of, wait_sentence
+from bridge.report.wording import count_of
 
 # What fits on a laptop's screen. Further nodes share the last lane, and a longer ring is folded in the middle.
 _MAX_LANES = 4
 _MAX_CARDS = 8
 _HEAD, _TAIL = 4, 2
+_MAX_KNOT_ROWS = 2
 
 _CARD_W, _CARD_H = 204, 72
 _LANE_PAD, _LANE_W, _LANE_STEP = 28, 260, 268
 _LEFT, _TOP, _ROW_STEP = 16, 56, 112
 _COUNT_H = 46
+_BAND_TITLE_H, _BAND_ROW_STEP = 30, 82
+# The width of a character at the usual size.
+_CELL = 7.3
 
 Point = tuple[float, float]
 
@@ -54,8 +61,9 @@ def _card_x(lane: int) -> int:
 
 class _Lanes:
     def __init__(self, incident: Incident) -> None:
+        members = (*incident.report.cycle, *incident.report.knot)
         crowded = (node for node, _ in incident.crowd.by_node.most_common())
-        nodes = list(dict.fromkeys((*(member.node for member in incident.report.cycle), *crowded)))
+        nodes = list(dict.fromkeys((*(member.node for member in members), *crowded)))
         own = nodes if len(nodes) <= _MAX_LANES else nodes[: _MAX_LANES - 1]
         self.own = {node: lane for lane, node in enumerate(own)}
         self.titles = own if own is nodes else [*own, f"{len(nodes) - len(own):,} other nodes"]
@@ -64,12 +72,25 @@ class _Lanes:
         return self.own.get(node, _MAX_LANES - 1)
 
 
-def draw(incident: Incident, anchor: str) -> Element:
-    """The picture. Its links lead to `anchor`-1, `anchor`-2 and so on, and to `anchor`-blocked."""
-    cycle, lanes = incident.report.cycle, _Lanes(incident)
+class _Band:
+    """The members of the knot, each in the lane of its node. The last card of a full lane counts the rest."""
+
+    def __init__(self, report: Cycle, lanes: _Lanes, top: int) -> None:
+        self.top = top
+        self.by_lane: dict[int, list[Member]] = {}
+        for member in report.knot:
+            self.by_lane.setdefault(lanes.of(member.node), []).append(member)
+        rows = min(max(map(len, self.by_lane.values()), default=0), _MAX_KNOT_ROWS)
+        self.height = _BAND_TITLE_H + rows * _BAND_ROW_STEP if rows else 0
+
+
+def draw(incident: Incident, names: Names, anchor: str) -> Element:
+    """Its links lead to `anchor`-1, `anchor`-2 and so on, and to `anchor`-knot and `anchor`-blocked."""
+    report, cycle, lanes = incident.report, incident.report.cycle, _Lanes(incident)
     boxes = _place(cycle, lanes)
-    ring_right = _card_x(max(lanes.of(member.node) for member in cycle)) + _CARD_W + 18
-    ring_bottom = boxes[-1].y + _CARD_H + 40
+    ring_right = _card_x(max(lanes.of(member.node) for member in (*cycle, *report.knot))) + _CARD_W + 24
+    band = _Band(report, lanes, boxes[-1].y + _CARD_H + 46)
+    ring_bottom = band.top + band.height + 10 if report.knot else boxes[-1].y + _CARD_H + 40
     width = _LEFT + len(lanes.titles) * _LANE_STEP - 6
     height = ring_bottom + (_COUNT_H + 44 if incident.crowd.total else 12)
     summary = f"Wait graph: a cycle of {count_of(len(cycle), 'process', 'processes')}"
@@ -84,9 +105,14 @@ def draw(incident: Incident, anchor: str) -> Element:
     svg.append(_arrow(_route_back(boxes[-1], boxes[0]), _wait_label(cycle, boxes[-1])))
     for box in boxes:
         if box.position is None:
-            svg.append(_fold(cycle[_HEAD:-_TAIL], lanes, box, ring_right - 18, f"#{anchor}-{_HEAD + 1}"))
+            svg.append(_fold(cycle[_HEAD:-_TAIL], lanes, box, ring_right - 24, f"#{anchor}-{_HEAD + 1}"))
         else:
-            svg.append(_card(cycle, box.position, box, lanes, anchor))
+            member, number = cycle[box.position], number_of(box.position, len(cycle))
+            doing, link = wait_sentence(member, names.after(box.position)), f"#{anchor}-{box.position + 1}"
+            svg.append(_card(member, doing, (box.x, box.y), lanes, link, number))
+    if report.knot:
+        svg.extend(_knot(report, band, lanes, ring_right, f"#{anchor}-knot"))
+        svg.append(_arrow(_route_to_band(report, boxes, band), style="wait.any"))
     svg.extend(_crowd(incident, lanes, (ring_right, ring_bottom), f"#{anchor}-blocked"))
     return svg
 
@@ -129,7 +155,20 @@ def _route_back(last: _Box, first: _Box) -> list[Point]:
     return [(x, y), (x, y + 24), (edge, y + 24), (edge, middle), (first.x, middle)]
 
 
+def _route_to_band(report: Cycle, boxes: Sequence[_Box], band: _Band) -> list[Point]:
+    """The arrow starts at the member that waits for a pool or a lock. If there is none, the event does not say who
+    has the choice, and the arrow branches off the cycle as a whole."""
+    contested = contested_positions(report)
+    waiter = next((box for box in reversed(boxes) if box.position in contested), None)
+    if waiter is None:
+        x = _card_x(0) + _CARD_W / 4
+        return [(x, boxes[-1].y + _CARD_H + 24), (x, band.top)]
+    right, y = waiter.x + _CARD_W, waiter.y + _CARD_H - 12
+    return [(right, y), (right + 12, y), (right + 12, band.top)]
+
+
 def _wait_label(cycle: Sequence[Member], box: _Box) -> str:
+    """The gap between two cards has room for a short kind of wait."""
     waits = "" if box.position is None else cycle[box.position].waits or ""
     return waits if len(waits) <= 8 and waits.isascii() and waits.isprintable() else "waits"
 
@@ -154,11 +193,10 @@ def _arrow(points: Sequence[Point], label: str = "", style: str = "wait") -> Ele
     return tag(f"g.{style}", tag("path", d=path), arrowhead(end_x, end_y, dx, dy), text if label else None)
 
 
-def _card(cycle: Sequence[Member], position: int, box: _Box, lanes: _Lanes, anchor: str) -> Element:
-    member, number = cycle[position], number_of(position, len(cycle))
-    sentence = wait_sentence(member, cycle[(position + 1) % len(cycle)])
+def _card(member: Member, doing: str, corner: Point, lanes: _Lanes, link: str, number: str = "") -> Element:
+    x, y = corner
     last_line = _source(member) if member.node in lanes.own else f"on {member.node}"
-    pid = "" if member.name is None else member.pid
+    pid = member.pid if is_named(member) else ""
     # An inner svg clips, so no glyph, however wide, can cover a neighbour.
     face = tag(
         "svg",
@@ -168,19 +206,19 @@ def _card(cycle: Sequence[Member], position: int, box: _Box, lanes: _Lanes, anch
         tag("text", fit(language_name(member.language), 7), x=30, y=42),
         tag("text.dim", fit(pid, 15), x=_CARD_W - 10, y=42, text_anchor="end"),
         tag("text.dim", fit(last_line, 25), x=12, y=61),
-        x=box.x,
-        y=box.y,
+        x=x,
+        y=y,
         width=_CARD_W,
         height=_CARD_H,
     )
-    frame = tag("rect", x=box.x, y=box.y, width=_CARD_W, height=_CARD_H, rx=8)
-    hint = tag("title", member.label, " on ", member.node, " ", sentence)
-    return tag("a.card", hint, frame, face, href=f"#{anchor}-{position + 1}")
+    frame = tag("rect", x=x, y=y, width=_CARD_W, height=_CARD_H, rx=8)
+    hint = tag("title", member.label, " on ", member.node, " ", doing)
+    return tag("a.card", hint, frame, face, href=link)
 
 
 def _source(member: Member) -> str:
     """The file and line where `member` waits, or else whatever is known of the place."""
-    frame = member.stack[0] if member.stack else (member.module or "").removeprefix("Elixir.")
+    frame = place_of(member) or module_of(member) or ""
     found = re.search(r"([^/\\(]{1,80}:\d+)\)$", frame[-100:])
     return found[1] if found else frame
 
@@ -199,6 +237,25 @@ def _fold(members: Sequence[Member], lanes: _Lanes, box: _Box, right: int, link:
             fold.append(language_mark(language, x, box.y + 32 + 18 * line))
             fold.append(tag("text", f"{count:,} ", fit(language_name(language), 8), x=x + 18, y=box.y + 42 + 18 * line))
     return fold
+
+
+def _knot(report: Cycle, band: _Band, lanes: _Lanes, ring_right: int, link: str) -> Iterator[Element]:
+    left = _card_x(0) - 14
+    width = ring_right - 4 - left
+    frame = tag("rect", x=left, y=band.top, width=width, height=band.height, rx=10)
+    resources = {report.cycle[position].resource or "" for position in contested_positions(report)}
+    caption = f"or holders of {resources.pop()}" if len(resources) == 1 else "or any one of these"
+    text = tag("text", fit(caption, int((width - 20) / _CELL)), x=left + 14, y=band.top + 20)
+    yield tag("g.band", tag("title", knot_title(report)), frame, text)
+    for lane, members in band.by_lane.items():
+        shown = members if len(members) <= _MAX_KNOT_ROWS else members[: _MAX_KNOT_ROWS - 1]
+        x, top = _card_x(lane), band.top + _BAND_TITLE_H
+        for row, member in enumerate(shown):
+            yield _card(member, wait_sentence(member), (x, top + row * _BAND_ROW_STEP), lanes, link)
+        if rest := len(members) - len(shown):
+            y = top + len(shown) * _BAND_ROW_STEP
+            count = tag("text.label", f"{rest:,} more", x=x + _CARD_W / 2, y=y + 41, text_anchor="middle")
+            yield tag("a.card.fold", tag("rect", x=x, y=y, width=_CARD_W, height=_CARD_H, rx=8), count, href=link)
 
 
 def _crowd(incident: Incident, lanes: _Lanes, corner: Point, link: str) -> Iterator[Element]:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import json
 import re
+import shlex
 import typing
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,7 +17,7 @@ from typing import Any
 from bridge.model import events
 from bridge.model.errors import ConfigError
 from bridge.model.events import Cycle, Event, Member
-from bridge.report.files.reading import read_text, source_name
+from bridge.report.files.reading import TooLargeError, decode, read_text, source_name
 from bridge.report.jsonl import FORMAT_VERSION
 from bridge.report.wording import printable
 
@@ -36,6 +39,8 @@ _KINDS: dict[str, type[Event]] = {
 _RECORD = re.compile(r"^[{\[] *\n(?:[ \t].*\n)++[}\]].*|^.+", re.MULTILINE)
 # Joining files leaves byte-order marks inside, a crash may leave zeros, and DOS tools end with Ctrl-Z.
 _PADDING = " \t\ufeff\0\x1a\xa0"
+_GZIP_MARK = b"\x1f\x8b"
+_DUMP_MARK = "=erl_crash_dump"
 
 
 class _Damaged(Exception):
@@ -45,12 +50,12 @@ class _Damaged(Exception):
 def read_events(path: Path) -> tuple[list[Event], list[str]]:
     """The events in `path` ("-" is standard input), and a message for each line that is damaged.
 
-    Raises ConfigError if the file cannot be read, is larger than MAX_BYTES, or is long and plainly something else.
+    Raises ConfigError if the file cannot be read, is larger than MAX_BYTES, or is plainly something else.
     """
     found: list[Event] = []
     messages: list[str] = []
     source, newest, unnamed = source_name(path), FORMAT_VERSION, 0
-    for number, record in _records(read_text(path, MAX_BYTES)):
+    for number, record in _records(_text(path)):
         try:
             for fields in _objects(record):
                 if (version := _version(fields)) > newest:
@@ -73,6 +78,26 @@ def read_events(path: Path) -> tuple[list[Event], list[str]]:
     if unnamed:
         messages.append(f"{source}: further damaged lines: {unnamed:,}; was it saved with --format json?")
     return found, messages
+
+
+def _text(path: Path) -> str:
+    try:
+        return read_text(path, MAX_BYTES, functools.partial(_refuse_other_formats, path))
+    except TooLargeError as error:
+        raise ConfigError(f"{error}; draw a part of it, or let check or attach write the page with --report") from None
+
+
+def _refuse_other_formats(path: Path, start: bytes) -> None:
+    """Names the right command for a crash dump, and for events that are packed."""
+    source, argument = source_name(path), printable(shlex.quote(str(path)))
+    is_packed = start.startswith(_GZIP_MARK)
+    if is_packed:
+        with contextlib.suppress(zlib.error):
+            start = zlib.decompressobj(wbits=zlib.MAX_WBITS | 16).decompress(start, len(_DUMP_MARK) * 8)
+    if decode(start).lstrip().startswith(_DUMP_MARK):
+        raise ConfigError(f"{source} is a crash dump, not saved events; read it with: ddbridge check {argument}")
+    if is_packed:
+        raise ConfigError(f"{source} is gzipped; unpack it with: gzip -dc {argument} | ddbridge report -")
 
 
 def _records(text: str) -> Iterator[tuple[int, str]]:

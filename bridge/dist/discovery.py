@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import asyncio
 import dataclasses
+import errno
 import secrets
 import socket
-import ssl
 import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -29,6 +29,7 @@ _OUR_NAME = "ddbridge_discovery@localhost"
 _AT_ONCE = 32  # A host with thousands of nodes must not use up our file descriptors.
 # A node hangs up on the second of two handshakes under one name, so two commands at once must take turns.
 _ATTEMPTS, _MAX_PAUSE_MS = 5, 100
+_NOT_AT_THIS_ADDRESS = {errno.ECONNREFUSED, errno.EADDRNOTAVAIL, errno.ENETUNREACH, errno.EAFNOSUPPORT}
 
 
 class Discovered(NamedTuple):
@@ -43,6 +44,8 @@ class Discovered(NamedTuple):
 
 
 class _Answer(NamedTuple):
+    """What was learnt of one node. `address` is None if it was not reached."""
+
     name: Atom
     address: str | None
     failure: ConnectError | None = None
@@ -113,7 +116,7 @@ async def _ask(alive: str, port: int, network: Network) -> _Answer:
             async with asyncio.timeout(seconds):
                 return _Answer(await _read_name(alive, address, port, network), address)
         except (BridgeError, OSError, EOFError) as error:
-            if not isinstance(error, OSError) or isinstance(error, BridgeError | TimeoutError | ssl.SSLError):
+            if getattr(error, "errno", None) not in _NOT_AT_THIS_ADDRESS:
                 return _Answer(guess, address, dial_error(error, alive, port, network))
     return _Answer(guess, None, failure)
 

@@ -33,12 +33,13 @@ LINGER_SECONDS = 2.0  # A closing node gives its last frames this long to get ou
 # These waits happen within one dial, so together they must stay below `Limits.setup_seconds`.
 _NAME_IN_USE_SECONDS = 0.5  # A peer gets this long to notice that our last connection has closed.
 _CROSSING_SHARE = 0.5  # A handshake that the peer began first gets this share of the time to finish.
-_CROSSING_POLL_SECONDS = 0.01
+_CROSSING_POLL_SECONDS = 0.01  # We look this often whether it has.
 
 
 class Mesh:
-    """`name` is a node name, or a bare host for a watcher or a client, which only dials and has a single peer.
+    """All connections of one node. `on_frame` gets each frame that arrives, and `on_close` each connection that ends.
 
+    `name` is a node name, or a bare host for a watcher or a client, which only dials and has a single peer.
     Such a node takes `network.own_name` if that is set, and else the name that its peer gives it. If the
     peer gives none, it makes one up. So `me` is final only once the connection is open.
     """

@@ -18,7 +18,7 @@ _NAME = re.compile(r"[\w.-]+@[\w.:%-]+")
 
 
 def node_name(text: str) -> Atom:
-    """Checks a name of the form `alive@host`. A bare `alive` means this host's short name, as it does for `erl -sname`."""
+    """Checks a name of the form `alive@host`. A bare `alive` gets this host's short name, as with `erl -sname`."""
     name = text if "@" in text else f"{text}@{socket.gethostname().partition('.')[0]}"
     if not is_node_name(name):
         raise ConfigError(f"{text[:80]!r} is no node name; write it as name@host")

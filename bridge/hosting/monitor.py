@@ -90,7 +90,7 @@ class WaitReporter:
         self._timer = None if due is None else asyncio.get_running_loop().call_later(due - now, self._report_due)
 
     def _changed(self, service: Waiter) -> None:
-        """An update costs as much as the service has waits, so a wide fan-out gets one for many changes."""
+        """Reports a change of waits. Each report reads all of them, so a wide fan-out gets one for many changes."""
         if self.lasting[service] and len(service.pending) > _FEW_WAITS:
             self._review_later(service)
         else:

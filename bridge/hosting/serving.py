@@ -22,7 +22,7 @@ from bridge.term import Pid, format_term
 log = logging.getLogger("bridge.hosting")
 
 _RESTARTS, _PERIOD_SECONDS = 10, 5.0  # With more crashes than this in this time we give up, as a supervisor does.
-_RECONNECT_SECONDS = 1.0
+_RECONNECT_SECONDS = 1.0  # A node given with --connect is dialled this often while it is down.
 
 
 @dataclass(frozen=True)

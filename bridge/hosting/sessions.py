@@ -73,7 +73,7 @@ class Sessions:
         shown = address_term(address, _NO_NODE)
         try:
             async with asyncio.timeout(timeout):
-                found = await self._find(address)
+                found = await self._find(address, None)
                 if found is None:
                     raise call_error(NOPROC, shown, request, timeout)
                 process = await self._reach(found[0])
@@ -86,7 +86,7 @@ class Sessions:
     async def send(self, address: Address, message: Term, envelope: Atom | None = None) -> None:
         """Sends `message`, or `{envelope, message}`."""
         with contextlib.suppress(_Unreachable, ConnectError, Exit):
-            if found := await self._find(address):
+            if found := await self._find(address, DEFAULT_TIMEOUT):
                 process = await self._reach(found[0])
                 try:
                     connection = process.post_at(*found, (envelope, message) if envelope else message)
@@ -112,7 +112,7 @@ class Sessions:
         except BridgeError as error:
             raise _Unreachable(node) from error
 
-    async def _find(self, address: Address) -> tuple[Atom, Pid | Atom] | None:
+    async def _find(self, address: Address, timeout: float | None) -> tuple[Atom, Pid | Atom] | None:
         """The node of an address and the pid or name on it, or None if a registry does not have the name."""
         name = registry_name(address)
         if name is None:
@@ -122,11 +122,11 @@ class Sessions:
                 )
             return locate(address, _NO_NODE)
         if name.node:
-            pid = await name.look_up(await self._reach(name.node), name.node, DEFAULT_TIMEOUT)
+            pid = await name.look_up(await self._reach(name.node), name.node, timeout)
             return (pid.node, pid) if pid else None
         if not self.known_nodes:
             raise ConfigError("no node is known that could look this name up; give (name, node), or call connect first")
-        for node in list(self.known_nodes):
+        for node in list(self.known_nodes):  # Each gets a limited time, so that a frozen one cannot hide the others.
             with contextlib.suppress(_Unreachable, Exit):
                 if pid := await name.look_up(await self._reach(node), node, DEFAULT_TIMEOUT):
                     return pid.node, pid

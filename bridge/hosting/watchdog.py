@@ -49,9 +49,9 @@ class Watchdog:
     def _await_answer(self) -> None:
         began, looks = time.monotonic(), 0
         while not self._closed.wait(_BLOCKED_SECONDS / _LOOKS) and not self._answered.is_set():
-            if not self._loop.is_running():
+            if self._loop.is_closed():
                 return
-            looks += 1
+            looks = looks + 1 if self._loop.is_running() else 0
             if looks == _LOOKS:
                 self._log_stack()
         if looks >= _LOOKS and self._answered.is_set():

@@ -14,7 +14,7 @@ from bridge.term.encoder import identity
 from bridge.term.maps import map_of
 from bridge.term.types import MAX_ATOM_LENGTH, Atom, BitString, Export, ImproperList, Term, TermError
 
-MAX_NESTING = 1_000
+MAX_NESTING = 1_000  # No file that a person writes comes near this, and each open level keeps a generator.
 MAX_VALUES = 500_000  # Each takes some 200 bytes and a few microseconds, so any text is settled within seconds.
 _MAX_DIGITS = 4_000  # Python refuses longer decimals, since converting them takes quadratic time.
 
@@ -91,7 +91,7 @@ class _Parser:
         self._advance()
 
     def _advance(self) -> str:
-        """Returns the token that it leaves. At the end of the text the token is empty."""
+        """Moves to the next token, and returns the one before it. At the end of the text the token is empty."""
         left = self.token
         if match := next(self._tokens, None):
             self.kind = match.lastgroup or ""
@@ -287,7 +287,7 @@ class _Parser:
 
     def _binary(self, at: int) -> _Reading:
         self._advance()
-        pieces: list[str] = []  # Of the digits 0 and 1, since a segment need not be whole bytes.
+        pieces: list[str] = []  # Each is a string of 0 and 1, since a segment need not be whole bytes.
         more = self.token != ">>"
         while more:
             is_string = self.kind == "string"

@@ -9,6 +9,7 @@ import uvloop
 
 from bridge import Atom, ConnectError, Tls
 from bridge.dist import handshake
+from bridge.dist.discovery import local_nodes
 from bridge.dist.handshake import Identity
 from tests.support.rig import Doer, both_loops, failure, port_of, rigged
 
@@ -64,6 +65,18 @@ async def test_calls_go_both_ways(rig, certificates, host, loop_factory):
     echo, large = await accepts.start(Doer()), bytes(3_000_000)
     assert await dials.rpc(beam, "gen_server", "call", [echo, large, 20000], timeout=20) == large
     assert await dials.call(echo, large, timeout=20) == large
+
+
+@rigged
+async def test_a_local_node_is_found_over_tls_and_its_certificate_is_still_checked(rig, certificates):
+    beam = await tls_beam(rig, certificates["good"])
+    misnamed = (await rig.node("misnamed", tls=certificates["misnamed"])).name
+    found = await local_nodes(dataclasses.replace(rig.network, tls=certificates["good"]))
+    assert found.nodes == [beam, misnamed] and not found.failures
+    node = await rig.node(tls=certificates["good"], local_peers=found.network.local_peers)
+    assert await node.ping(beam) and "mismatch" in str(await failure(node.connect(misnamed)))
+    failures = (await local_nodes(rig.network)).failures
+    assert len(failures) == 3 and all("TLS?" in str(error) for error in failures.values())
 
 
 @rigged

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import asyncio
 import itertools
-import secrets
 import time
 from collections import deque
 from collections.abc import Callable
@@ -70,9 +69,6 @@ class ProcessTable:
         self.aliases: dict[Reference, Process] = {}
         self.replies: dict[Reference, Callable[[Term], None]] = {}
         self._processes: dict[bytes, Process] = {}  # Each is listed by the binary form of its pid, and of its name.
-        # A peer gives the name of a node that has left to the next one, with the same creation. If both counted
-        # their references from 1, a late reply to the first could be taken for a reply to the second.
-        self._first_ref = 0 if "@" in mesh.me.name else secrets.randbits(62)
         self.settle()
 
     def settle(self) -> None:
@@ -85,7 +81,7 @@ class ProcessTable:
     def make_ref(self, *, for_call: bool = False) -> Reference:
         """A new reference. That of a call is marked, so that a late reply is recognised with nothing kept."""
         prefix = self._call_prefix if for_call else self._ref_prefix
-        return Reference.from_wire(prefix + (self._first_ref + next(self.counter)).to_bytes(8))
+        return Reference.from_wire(prefix + next(self.counter).to_bytes(8))
 
     def admit(self, process: Process) -> Pid:
         if process.name is not None:

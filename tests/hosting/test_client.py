@@ -107,7 +107,7 @@ def test_closing_fails_the_calls_in_flight_and_a_dropped_client_stops(beam_node,
 
 
 def test_clients_that_come_and_go_leave_no_atoms_and_get_no_stale_reply(beam_node, new_client):
-    """The node gives each the same name. Its server answers the call of the one before, and then the new one."""
+    """The node gives each the same name, with a new creation. Its server answers the call of the one before, and then the new one."""
     server = beam_node.eval(
         """spawn(fun() -> (fun Loop(Old) ->
             receive {'$gen_call', From, N} -> [gen_server:reply(O, stale) || O <- Old], gen_server:reply(From, N), Loop([From]) end
@@ -123,9 +123,10 @@ def test_clients_that_come_and_go_leave_no_atoms_and_get_no_stale_reply(beam_nod
 
 
 FORKING = """
-import os, sys, bridge
+import os, signal, sys, bridge
 client, stock = bridge.Client(), ("stock", sys.argv[1])
 def calls(first):
+    signal.alarm(50)  # A worker that hangs must not outlive the test.
     return [client.call(stock, (bridge.Atom("echo"), n), 20) for n in range(first, first + 50)] == list(range(first, first + 50))
 assert calls(0)
 children = [os.fork() or sys.exit(not calls(os.getpid())) for _ in range(3)]

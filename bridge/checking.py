@@ -10,7 +10,7 @@ from bridge.survey.verdict import CheckResult
 
 
 async def check(
-    nodes: str | Sequence[str],
+    nodes: str | Sequence[str] = (),
     cookie: str | None = None,
     *,
     follow: bool = True,

@@ -21,7 +21,7 @@ _EARLY_SECONDS = 1.5  # If describing the crowd behind a deadlock takes longer t
 
 
 @click.command()
-@click.argument("nodes", nargs=-1, required=True, metavar="NODE...")
+@click.argument("nodes", nargs=-1, metavar="[NODE]...")
 @options.follow
 @click.option(
     "--fail-on", type=click.Choice(["suspected", "waiting"]), help="Give status 1 for this verdict, or a worse one."
@@ -51,7 +51,7 @@ def check(
     """
 
     async def work() -> int:
-        output = Output(output_format, report, f"ddbridge check {' '.join(nodes)}")
+        output = Output(output_format, report, " ".join(["ddbridge check", *nodes]))
         early = _EarlyDeadlocks(output)
         try:
             cookie, network = options.reach(connection)

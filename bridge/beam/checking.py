@@ -14,7 +14,7 @@ from bridge.model.errors import BridgeError, Exit
 from bridge.model.events import Caution, Cycle, Deadlock, Event, Suspected
 from bridge.model.facts import Effort
 from bridge.model.waits import node_of
-from bridge.rules.members import spelled
+from bridge.rules.spelling import pid_text
 from bridge.survey.long_waits import Chains, LongWaits
 from bridge.survey.verdict import CheckResult, conclude, unread_cycles
 from bridge.term import Atom, format_term
@@ -108,7 +108,7 @@ class _Check:
         if trouble := self._survey.trouble:
             blind_spots.append(f"a node did not give the facts of its waiting processes: {trouble}")
         if chains.unexplained and not suspicions:
-            some = ", ".join(f"{spelled(pid)} on {pid.node}" for pid in chains.unexplained[:3])
+            some = ", ".join(f"{pid_text(pid)} on {pid.node}" for pid in chains.unexplained[:3])
             blind_spots.append(f"{some} seem to wait in a cycle, which could not be confirmed; check again")
         events = [*self._deadlocks.values(), *suspicions, *others]
         return conclude(cluster.attached, events, not failures, blind_spots, waits_elsewhere=bool(chains.out_of_sight))

@@ -41,6 +41,7 @@ class Sighting(NamedTuple):
     """What the last look at a caller tells beside its description. Each field may be absent."""
 
     doubt: str | None = None  # Why its wait is not proved. It may name {caller} and {callee}.
+    callee_name: tuple[str | None, str] | None = None  # The `via` name that it called: in short, and in full.
     alternatives: int = 0  # In a wait for any one of several, how many there are now.
     synchronous: bool = False  # It has done nothing else since it sent its request.
     is_own: bool = True  # It runs the program's own code, and not only OTP's or a library's.
@@ -124,6 +125,8 @@ def judge(cycle: tuple[Wait, ...], answers: list[tuple[list[Pair], Term]], knot:
         unattested = frozenset(wait for wait, _ in pairs if not proofs.get(wait, Proof.UNREADABLE).holds)
         return Verdict(tuple(members.values()), doubt=trouble, unproved=unattested, blind=True, unreachable=True)
 
+    for wait, onward in pairs:
+        members[onward.caller] = _also_known_as(members[onward.caller], sightings[wait.caller].callee_name)
     claimed = Counter(wait.caller for wait, _ in pairs)
     if widened := [wait for wait, _ in pairs if sightings[wait.caller].alternatives > claimed[wait.caller]]:
         return Verdict(ended=widened[0])
@@ -152,6 +155,13 @@ def judge(cycle: tuple[Wait, ...], answers: list[tuple[list[Pair], Term]], knot:
 
 def _read_sighting(member: Term) -> Sighting:
     return Sighting(**{name: value for name, value in read_fields(member).items() if name in Sighting._fields})
+
+
+def _also_known_as(member: Member, name: tuple[str | None, str] | None) -> Member:
+    """Only its callers show the `via` name of a process, unless its registry is one that we can read."""
+    if not name or name[1] in member.known_as:
+        return member
+    return replace(member, short_name=name[0], known_as=(name[1], *member.known_as))
 
 
 def _deadline(member: Member, sighting: Sighting) -> Deadline | None:

@@ -98,7 +98,7 @@ def _read_hop(path: Term, at: int) -> tuple[Hop, int]:
 def member_term(member: Member, **about_wait: Term) -> Term:
     """A description, as a map. In the answer to `look`, the fields of `confirm.Sighting` travel in it too."""
     fields = {name: getattr(member, name) for name in Member.__slots__} | about_wait
-    return {Atom(name): list(value) if type(value) is tuple else value for name, value in fields.items()}
+    return {Atom(name): list(value) if isinstance(value, tuple) else value for name, value in fields.items()}
 
 
 def read_fields(term: Term) -> dict[str, Term]:

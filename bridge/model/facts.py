@@ -172,6 +172,10 @@ class Facts:
             raise Missing(lacking)
         return results
 
+    def together(self, *reads: Callable[[], Any]) -> list[Any]:
+        """As `each`, for reads of different kinds."""
+        return self.each(lambda read: read(), reads)
+
     def glance(self, target: Target) -> Glance | None:
         """The process at this address, or behind the relay there. None if there is none, or it cannot be seen."""
         found = self.ask(node_of(target), "glance", target)

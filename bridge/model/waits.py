@@ -66,6 +66,7 @@ class Blocked:
     any_one: bool = False  # Any one of the targets can end the wait. Otherwise all of them must answer.
     resource: str | None = None  # The lock, pool or application that it waits for.
     request: str | None = None  # The outline of what it asked.
+    addressed_as: object = None  # The shape of the address that it called, which may be a name of the target.
     timeout_ms: int | None = None
     timeout_is_left: bool = False  # `timeout_ms` is what is left of the timeout now, and not what was given.
     timeout_read: bool = True  # If not, a `timeout_ms` of None says nothing.

@@ -33,7 +33,9 @@ def read_call(evidence: Evidence, glance: Glance, kind: str = "call") -> Blocked
     targets = glance.posture.monitors
     hints = _addressed(evidence, glance, arguments[0]) if arguments and len(targets) > 1 else []
     blocked = await_one(kind, evidence, glance, targets, hints)
-    return blocked and replace(blocked, request=outline(arguments[1]) if arguments else None)
+    if not (blocked and arguments):
+        return blocked
+    return replace(blocked, request=outline(arguments[1]), addressed_as=arguments[0])
 
 
 def _addressed(evidence: Evidence, glance: Glance, server: Shape) -> list[Target]:

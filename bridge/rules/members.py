@@ -1,49 +1,48 @@
-"""Describes a process for a report. Payloads and state are never part of it."""
+"""Describes a process for a report. Names, keys and labels are part of that; payloads and state never are."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
 from dataclasses import replace
 
 from bridge.model.events import Member
-from bridge.model.facts import Facts, Glance, Place, Unread
+from bridge.model.facts import Effort, Facts, Glance, Place, Unread
 from bridge.model.waits import Blocked
-from bridge.rules.spelling import shape_text
+from bridge.rules import names
+from bridge.rules.libraries import is_library
+from bridge.rules.spelling import module_text, pid_text, place_text
 from bridge.term import Atom, Pid
 
 # These only carry a wait out. A stack is shown from the first frame outside them.
 _PLUMBING = {"gen", "gen_server", "gen_statem", "gen_event", "sys", "proc_lib", "erpc", "rpc", "ddbridge"}
 _PLUMBING |= {"Elixir.GenServer", "Elixir.Agent", "Elixir.Task"}
-_MAX_NAME = 120  # A name is text from the node, and may be of any length.
+_TRACE_DEPTH = 8  # The VM's default. A stack trace of this length may have been cut.
 
 
 def from_glance(glance: Glance, kind: str | None, now: float) -> Member:
     """What is known of a process without asking its node again. A large crowd is described only this far."""
-    stack, language = _shown_stack(glance.posture.stack, kind is not None)
-    names = [address[0] for address in glance.addresses if not isinstance(address, Pid)]
+    stack, language, own_frame = _shown_stack(glance.posture.stack, kind is not None)
+    registered = [address[0] for address in glance.addresses if not isinstance(address, Pid)]
     return Member(
         node=str(glance.pid.node),
-        pid=spelled(glance.pid),
-        name=str(names[0]) if names else None,
+        pid=pid_text(glance.pid),
+        name=str(registered[0]) if registered else None,
         language=language,
         waits=kind,
         waited_ms=None if glance.since is None or kind is None else round((now - glance.since) * 1000),
         stack=stack,
+        own_frame=own_frame,
     )
 
 
 def briefly(facts: Facts, glance: Glance, kind: str | None, now: float, resource: str | None = None) -> Member:
-    """Adds what a few cheap facts tell. This is for those who are stuck behind a cycle or in a long wait."""
-    member = from_glance(glance, kind, now)
-    name, module = facts.each(lambda read: read(facts, glance), (_global_name, callback_module))
-    language = "elixir" if module and module.startswith("Elixir.") else member.language
-    return replace(member, name=member.name or name, module=module, language=language, resource=resource)
+    """Adds what cheap facts tell. This is for those who are stuck behind a cycle or in a long wait."""
+    return replace(_named(facts, glance, from_glance(glance, kind, now), in_full=False), resource=resource)
 
 
 def in_full(facts: Facts, glance: Glance, blocked: Blocked | None, now: float) -> Member:
     """All that can be said. This is for the members of a cycle, and for the end of a long wait."""
-    member = briefly(facts, glance, blocked.kind if blocked else None, now)
+    member = _named(facts, glance, from_glance(glance, blocked.kind if blocked else None, now), in_full=True)
     if not blocked:
         return member
     return replace(member, timeout_ms=blocked.timeout_ms, request=blocked.request, resource=blocked.resource)
@@ -51,44 +50,61 @@ def in_full(facts: Facts, glance: Glance, blocked: Blocked | None, now: float) -
 
 def is_own(member: Member) -> bool:
     """Whether the process runs the program's own code. A report starts its cycle at such a member."""
-    return member.own_frame is not None
+    return member.own_frame is not None or not is_library(member.module or "erlang")
 
 
-def spelled(pid: Pid) -> str:
-    """The pid as its own node prints it."""
-    return f"<0.{pid.id}.{pid.serial}>"
+def _named(facts: Facts, glance: Glance, member: Member, *, in_full: bool) -> Member:
+    pid = glance.pid
+    name, module, application, own_frame = facts.together(
+        lambda: names.registered_name(facts, glance),
+        lambda: names.callback_module(facts, glance),
+        lambda: facts.ask(pid.node, "application", pid),
+        lambda: member.own_frame or _deep_own_frame(facts, glance, is_member=in_full and bool(member.waits)),
+    )
+    elixir = member.language == "elixir" or (module or "").startswith("Elixir.")
+    known_as = names.chosen_names(facts, pid, elixir=elixir) + _roles(glance, application)
+    parentage = names.parentage(facts, pid, elixir=elixir, with_child_id=in_full)
+    if parentage.name and (parentage.name.short or not known_as):
+        known_as.append(parentage.name)
+    by_module = f"{module_text(module)} {member.pid}" if module and in_full else None
+    return replace(
+        member,
+        name=name,
+        module=module,
+        language="elixir" if elixir else "erlang",
+        known_as=tuple(each.text for each in known_as),
+        short_name=next((each.short for each in known_as if each.short), by_module),
+        application=str(application) if isinstance(application, Atom) else None,
+        supervisor=parentage.supervisor,
+        own_frame=own_frame,
+    )
 
 
-def callback_module(facts: Facts, glance: Glance) -> str | None:
-    """The behaviour's callback module, or else the module in which the process began."""
-    match facts.dictionary(glance.pid, "$initial_call"):
-        case ("supervisor", Atom() as module, _) | (Atom() as module, _, _):
-            return str(module)
-    match facts.info(glance.pid, "initial_call"):
-        case ("erlang", "apply", _) if glance.posture.stack:
-            return str(glance.posture.stack[-1].function.module)
-        case (Atom() as module, _, _):
-            return str(module)
-    return None
+def _roles(glance: Glance, application: object) -> list[names.Name]:
+    """Names for those of OTP's own processes that are in cycles and have no name."""
+    outermost = glance.posture.stack[-1].function.module if glance.posture.stack else None
+    if outermost == "init" and not glance.addresses:
+        return [names.Name("the node's boot", "the process that boots the node, for which init waits")]
+    if glance.posture.function.module == "application_master" and isinstance(application, Atom):
+        is_master = glance.posture.function.name != "loop_it"
+        role = f"the {'master' if is_master else 'top process'} of application {application}"
+        return [names.Name(role, role)]
+    return []
 
 
-def _global_name(facts: Facts, glance: Glance) -> str | None:
-    rows = facts.rows(glance.pid.node, "global_pid_names", glance.pid)
-    if isinstance(rows, Unread) or not rows:
+def _deep_own_frame(facts: Facts, glance: Glance, *, is_member: bool) -> str | None:
+    """Under a deep library, the program's own frame is past the end of the stack trace. The frames have no lines."""
+    if len(glance.posture.stack) < _TRACE_DEPTH:
         return None
-    name = rows[0][1]
-    return str(name) if isinstance(name, Atom) else shape_text(name, _MAX_NAME)
+    frames = (facts.with_effort(max(facts.effort, Effort.NORMAL)) if is_member else facts).frames(glance.pid)
+    own = () if isinstance(frames, Unread) else (frame for frame in frames if not is_library(frame.function.module))
+    return next((place_text(Place(frame.function)) for frame in own), None)
 
 
 @functools.lru_cache(maxsize=4096)  # A crowd shares its stack, and so shares these strings.
-def _shown_stack(stack: tuple[Place, ...], is_waiting: bool) -> tuple[tuple[str, ...], str]:
-    own = next((at for at, place in enumerate(stack) if place.function.module not in _PLUMBING), 0)
+def _shown_stack(stack: tuple[Place, ...], is_waiting: bool) -> tuple[tuple[str, ...], str, str | None]:
+    """The frames as text, the language, and the program's own frame."""
+    first = next((at for at, place in enumerate(stack) if place.function.module not in _PLUMBING), 0)
     is_elixir = any(place.function.module.startswith("Elixir.") for place in stack)
-    shown: Sequence[Place] = stack[own:] if is_waiting else stack
-    return tuple(map(place_text, shown)), "elixir" if is_elixir else "erlang"
-
-
-def place_text(place: Place) -> str:
-    module, name, arity = place.function
-    prefix = f"{module.removeprefix('Elixir.')}." if module.startswith("Elixir.") else f"{module}:"
-    return f"{prefix}{name}/{arity}" + (f" ({place.file}:{place.line})" if place.file and place.line else "")
+    own = next((place_text(place) for place in stack if not is_library(place.function.module)), None)
+    return tuple(map(place_text, stack[first:] if is_waiting else stack)), "elixir" if is_elixir else "erlang", own

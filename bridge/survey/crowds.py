@@ -16,6 +16,8 @@ from bridge.term import Pid
 # The nearest of a crowd are asked for their modules and names. The rest are described by their glance alone, which
 # costs the node nothing more.
 _MAX_ASKED = 2000
+# Behind a cycle, the stacks of this many may be read to find the program's own frame under a deep library.
+_MAX_SEARCHED = 20
 # A waiter with several monitors is read to find which of them it waits for, up to this many. One beyond that is
 # listed because it is in a call and monitors a stuck process.
 _MAX_READ = 20_000
@@ -43,13 +45,16 @@ async def stuck_behind(survey: Survey, ends: Sequence[Target]) -> list[Pid]:
     return [pid for group in found for pid in group.pids if pid not in excluded]
 
 
-async def describe(survey: Survey, pids: Sequence[Pid]) -> tuple[Member, ...]:
+async def describe(survey: Survey, pids: Sequence[Pid], *, deadlocked: bool = False) -> tuple[Member, ...]:
     waits, now = survey.map, time.monotonic()
     swept = {pid: (glance, waits.kind_of(pid)) for pid in pids if (glance := waits.glances.get(pid))}
     resources = {pid: each.blocked.resource for pid, each in waits.readings.items() if each.blocked and pid in swept}
 
+    nearest = set(pids[:_MAX_SEARCHED]) if deadlocked else set()
+
     def briefly(facts: Facts, pid: Pid) -> Member:
         glance, kind = swept[pid]
+        facts = facts.with_effort(Effort.NORMAL) if pid in nearest else facts
         return members.briefly(facts, glance, kind.name if kind else None, now, resources.get(pid))
 
     asked = [pid for pid in pids[:_MAX_ASKED] if pid in swept]
@@ -65,4 +70,4 @@ async def describe(survey: Survey, pids: Sequence[Pid]) -> tuple[Member, ...]:
 
 
 async def behind(survey: Survey, ends: Sequence[Target]) -> tuple[Member, ...]:
-    return await describe(survey, await stuck_behind(survey, ends))
+    return await describe(survey, await stuck_behind(survey, ends), deadlocked=True)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from bridge.detect.reduction import Needs, cyclic_components, stuck
 from bridge.model.events import Member, Stalled
-from bridge.model.facts import Effort, Facts, Glance
+from bridge.model.facts import Effort, Facts
 from bridge.model.waits import Target, node_of
 from bridge.rules import chain_ends
 from bridge.survey import crowds
@@ -21,6 +21,7 @@ _MAX_SHOWN = 10  # More ends than this would bury the ones that matter.
 _MAX_EXAMINED = 200  # The ends with the most direct waiters are ranked by their whole crowd.
 _MAX_SHARING = 3  # The holders of one pool have the same crowd, which is shown behind this many of them.
 _SHARED_CROWD = 1000  # A crowd larger than this is shown only once.
+_MAX_DIRECT = 100  # An idle end is searched for the requests of this many of its callers.
 _SAMPLE_SECONDS = 0.2  # An end is watched for this long, to tell whether it works.
 
 
@@ -147,11 +148,10 @@ class LongWaits:
             began = time.monotonic()
             before = await fetcher.solve(fetcher.facts(Effort.OPTIONAL), chain_ends.sample, ours)
             await asyncio.sleep(_SAMPLE_SECONDS)
-            now = time.monotonic()
+            now, behind = time.monotonic(), [self._crowd(end, ends[end]) for end in ours]
 
             def examine(facts: Facts, at: int) -> chain_ends.End | None:
-                waiting: list[Glance] = [g for pid in ends[ours[at]][:100] if (g := self._survey.map.glances.get(pid))]
-                return chain_ends.examine(facts, before[at], now - began, waiting, now)
+                return chain_ends.examine(facts, before[at], now - began, behind[at], now)
 
             results = await fetcher.solve(fetcher.facts(Effort.OPTIONAL), examine, range(len(ours)))
             found.update((end, result) for end, result in zip(ours, results, strict=True) if result)
@@ -160,6 +160,12 @@ class LongWaits:
             if member:
                 found[end] = _hosted_end(member)
         return found
+
+    def _crowd(self, end: Target, pids: list[Pid]) -> chain_ends.Crowd:
+        waits = self._survey.map
+        nearest = ((waits.glances.get(pid), waits.leads_of(pid)) for pid in pids[:_MAX_DIRECT])
+        direct = [glance for glance, leads in nearest if glance and leads and end in map(waits.resolve, leads.targets)]
+        return chain_ends.Crowd(direct, set(pids))
 
 
 def _pids(groups: list[Group]) -> list[Pid]:

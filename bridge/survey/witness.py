@@ -16,7 +16,7 @@ from bridge.detect.protocol import Options, Route, Site, member_term, read_targe
 from bridge.model.errors import ProtocolError
 from bridge.model.facts import Effort, Facts, Glance, Question, Ref, Unread
 from bridge.model.waits import Blocked, Proof, Target, Wait, is_request, node_of
-from bridge.rules import catalogue, members
+from bridge.rules import catalogue, members, names
 from bridge.rules.kind import Kind
 from bridge.survey.fetching import Fetcher
 from bridge.survey.source import Source
@@ -124,6 +124,7 @@ class Witness:
             earliest, member = aged[wait.caller].earliest, by_caller[wait.caller]
             sighting = Sighting(
                 doubt=doubt,
+                callee_name=names.via_name(blocked.addressed_as) if is_request(wait) else None,
                 alternatives=len(blocked.waits) if blocked.any_one else 0,
                 synchronous=kind.synchronous,
                 is_own=members.is_own(member),

@@ -32,7 +32,8 @@ class Expectation:
     @property
     def names(self) -> set[str]:
         """The name, or else the pid, of each member of the cycle."""
-        return {member.label for member in self.deadlock.cycle} if self.deadlock else set()
+        cycle = self.deadlock.cycle if self.deadlock else ()
+        return {member.pid if member.name is None else member.label for member in cycle}
 
 
 class Cluster:

@@ -1,4 +1,4 @@
-"""Where a command's events go: standard output, and a page if one was asked for."""
+"""Sends a command's events to standard output, and to a page if one was asked for."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ class Output:
             self._page.add(event)
 
     def say(self, line: str) -> None:
-        """A remark for a person, which JSON output leaves out."""
+        """Prints a remark for a person. JSON output leaves it out."""
         if self.is_text:
             self.console.print(line)
 

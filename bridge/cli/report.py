@@ -1,4 +1,4 @@
-"""`ddbridge report`."""
+"""`ddbridge report` draws saved events as a page."""
 
 from __future__ import annotations
 

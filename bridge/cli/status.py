@@ -1,4 +1,4 @@
-"""The live line under `attach`'s reports, on a terminal only."""
+"""Keeps a live line of counts under the reports of `attach`, on a terminal only."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from datetime import timedelta
 
 from bridge.beam.watcher import Watcher, statistics_of
 from bridge.cli.output import Output
+from bridge.model.events import Event
 from bridge.report.wording import count_of
 
 
@@ -21,8 +22,14 @@ def status_line(output: Output, watcher: Watcher) -> Iterator[None]:
     from rich.live import Live
     from rich.text import Text
 
-    began, standing = time.monotonic(), [0]
-    watcher.subscribe(lambda _: standing.__setitem__(0, len(watcher.deadlocks)))
+    began, deadlocks = time.monotonic(), 0
+
+    # rich draws the line in a thread of its own, so the deadlocks are counted here, in the watcher's thread.
+    def count_deadlocks(_: Event) -> None:
+        nonlocal deadlocks
+        deadlocks = len(watcher.deadlocks)
+
+    watcher.subscribe(count_deadlocks)
 
     def line() -> Text:
         now = statistics_of(watcher)
@@ -33,7 +40,8 @@ def status_line(output: Output, watcher: Watcher) -> Iterator[None]:
             str(timedelta(seconds=int(time.monotonic() - began))),
             "Ctrl-C to leave",
         ]
-        verdict = (count_of(standing[0], "deadlock", "deadlocks"), "bold red" if standing[0] else "green")
+        style = "bold red" if deadlocks else "yellow" if now.lost else "green"
+        verdict = (count_of(deadlocks, "deadlock", "deadlocks"), style)
         return Text.assemble(verdict, (" | " + " | ".join(parts), "dim"), no_wrap=True, overflow="ellipsis")
 
     with Live(console=output.console, get_renderable=line, refresh_per_second=2, transient=True):

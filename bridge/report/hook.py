@@ -22,11 +22,12 @@ MAX_WAITING = 100
 
 _SECRETS = ("DDBRIDGE_COOKIE", "RELEASE_COOKIE")
 _STDERR = 2
+# A command has this long to end after each signal.
 _TERM_SECONDS = 1.0
 
 
 class Hook:
-    """A command gets `run_seconds`; at `close`, all that are left get `close_seconds` between them."""
+    """Each run of the command may take `run_seconds`. At `close`, those that are left get `close_seconds` in all."""
 
     def __init__(self, command: str, *, run_seconds: float = 60.0, close_seconds: float = 10.0) -> None:
         if not command.strip():
@@ -39,7 +40,7 @@ class Hook:
         self._closed = False
 
     def add(self, event: Event) -> None:
-        """Returns at once. Call it in a running loop."""
+        """Queues a run of the command if `event` is a deadlock, and returns at once. It needs a running loop."""
         if not isinstance(event, Deadlock) or self._closed:
             return
         if len(self._waiting) < MAX_WAITING:
@@ -130,5 +131,5 @@ async def _signal_group(process: asyncio.subprocess.Process, number: signal.Sign
 
 
 def _complain(event: Deadlock, what: str) -> None:
-    """Leaves the command itself out, since it may hold a token."""
+    """Logs a failure without the command itself, which may hold a token."""
     log.warning("the command for deadlock %s %s", printable(event.id), what)

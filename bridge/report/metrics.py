@@ -47,10 +47,11 @@ class Metrics:
         except ImportError:
             raise ConfigError("metrics need the prometheus-client package: pip install prometheus-client") from None
         self.statistics: Callable[[], Statistics] = Statistics
-        """Called in the server's thread at each scrape."""
+        """The server's thread calls this at each scrape."""
         self._lock = threading.Lock()
         self._totals: Counter[str] = Counter()
         self._standing: dict[str, tuple[bool, int]] = {}
+        """For each standing cycle, by id: whether it is proved, and how many processes are behind it."""
         self._long_waits: set[str] = set()
         self._labelled: set[str] = set()
         registry = CollectorRegistry(auto_describe=False)
@@ -83,7 +84,7 @@ class Metrics:
         self._server.server_close()
 
     def collect(self) -> Iterator[Metric]:
-        """What prometheus-client calls for a scrape."""
+        """Yields every metric. prometheus-client calls this for each scrape."""
         from prometheus_client.core import CounterMetricFamily as Total
         from prometheus_client.core import GaugeMetricFamily as Gauge
 
@@ -164,7 +165,7 @@ class _Handler(WSGIRequestHandler):
     timeout = 10
 
     def log_message(self, format: str, *args: Any) -> None:
-        """Scrapes are not news."""
+        """Logs nothing, since a scrape every few seconds would bury the reports."""
 
 
 class _Server(socketserver.ThreadingMixIn, WSGIServer):

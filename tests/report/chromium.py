@@ -54,10 +54,9 @@ def photograph(source, target):
     assert not damage, damage
     with tempfile.TemporaryDirectory() as folder, start() as browser:
         page = Path(folder, "report.html")
-        page.write_text(render_page(events, title="ddbridge check shop@web1"), encoding="utf-8")
+        page.write_text(render_page(events, title="ddbridge check shop@127.0.0.1"), encoding="utf-8")
         set_screen(browser, 920, 2000)
         browser.get(page.as_uri())
-        browser.find_element("css selector", ".member summary").click()
         bottom = "return document.querySelector('.crowd').getBoundingClientRect().top"
         set_screen(browser, 920, round(browser.execute_script(bottom)) - 4)
         browser.execute_cdp_cmd("Input.dispatchMouseEvent", {"type": "mouseMoved", "x": 0, "y": 0})

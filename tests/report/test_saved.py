@@ -18,6 +18,7 @@ from bridge.report.files.reading import read_text
 from bridge.report.jsonl import to_json, to_line
 from bridge.report.page import render_page
 from bridge.report.saved import read_events, reader
+from bridge.report.text import plain_text
 from tests.report.samples import HOSTILE, every_kind, resolved, ring
 
 HERE = Path(__file__).parent
@@ -56,9 +57,11 @@ def test_version_1_opens_whole():
     assert "<h1>1 deadlock</h1>" in render_page(found, title="v1")
 
 
-def test_the_example_is_a_cycle_in_three_languages():
-    (_, deadlock), messages = read_events(HERE.parents[1] / "examples" / "events.jsonl")
-    assert ([each.language for each in deadlock.cycle], messages) == (["elixir", "erlang", "python"], [])
+def test_the_example_is_a_cycle_in_three_languages_and_the_manual_shows_its_text():
+    (deadlock, checked), messages = read_events(HERE.parents[1] / "examples" / "events.jsonl")
+    assert ({each.language for each in deadlock.cycle}, messages) == ({"elixir", "erlang", "python"}, [])
+    text = "\n".join(plain_text(event, width=110) for event in (deadlock, checked))
+    assert text in (HERE.parents[1] / "docs" / "alerts.md").read_text()
 
 
 def test_what_is_optional_may_be_missing_and_what_is_unknown_is_ignored(read):

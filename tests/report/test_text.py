@@ -115,6 +115,14 @@ def test_a_narrow_terminal_loses_no_word_and_keeps_the_line_to_paste_whole(width
     assert [row[:3] for row in (first, *rest) if row[:1].strip()] == ["DEA", "id "]
 
 
+def test_a_behaviours_frames_are_shown_only_if_there_are_no_others():
+    assert "gen_server:" not in plain_text(ring(2))
+    after_tail_call = ("gen:do_call/4", "gen_server:call/3", "gen_server:try_terminate/3")
+    assert "at gen:do_call/4\n     from gen_server:try_terminate/3" in plain_text(
+        cycle_of(member(0, stack=after_tail_call))
+    )
+
+
 def test_a_knot_is_shown_as_further_holders_or_alternatives():
     text = plain_text(pool_knot(2))
     assert text.splitlines()[0].endswith(", and 2 more")
@@ -148,7 +156,7 @@ def test_only_a_clear_verdict_says_that_there_is_no_deadlock():
 
 def test_a_verdict_is_one_line_with_its_reason():
     for verdict in VERDICTS[1:]:
-        assert re.fullmatch(rf"Verdict: {verdict}\..* shop@web1, stock@db1\.", plain_text(checked(verdict)))
+        assert re.fullmatch(rf"Verdict: {verdict}\b.* shop@web1, stock@db1\.", plain_text(checked(verdict)))
     assert "a stack is too deep; try --thorough." in plain_text(
         checked("unknown", "a stack is too deep; try --thorough")
     )

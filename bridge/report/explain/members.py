@@ -13,6 +13,9 @@ MAX_NAME = 80
 # A process seldom has more than a key, a label and a child id.
 MAX_OTHER_NAMES = 4
 
+# The frames of these modules only carry a call out, or pass a message to a callback.
+_PLUMBING = ("gen:", "gen_server:", "gen_statem:", "gen_event:", "proc_lib:", "GenServer.", "Task.Supervised.")
+
 
 def label_of(member: Member) -> str:
     return printable(member.label, MAX_NAME)
@@ -28,7 +31,7 @@ def is_named(member: Member) -> bool:
 
 def distinct_names(members: Sequence[Member]) -> list[str]:
     """Gives each member a name that no other one has. Equal names get their node, and then their pid."""
-    names = [_name(member) for member in members]
+    names = [name_of(member) for member in members]
     uses = Counter(names)
     uses_on_node = Counter((name, member.node) for name, member in zip(names, members, strict=True))
     distinct = []
@@ -40,7 +43,7 @@ def distinct_names(members: Sequence[Member]) -> list[str]:
     return distinct
 
 
-def _name(member: Member) -> str:
+def name_of(member: Member) -> str:
     """A bare pid says nothing to the reader, so it gets its module."""
     module = None if is_named(member) else module_of(member)
     return f"{module} {label_of(member)}" if module else label_of(member)
@@ -71,4 +74,8 @@ def key_frames(member: Member, most: int) -> list[tuple[str, str]]:
         return []
     inner = [("in", stack[0])] if most > 1 and stack and stack[0] != place else []
     callers = stack[stack.index(place) + 1 :] if place in stack else ()
+    if place.startswith(_PLUMBING):  # After a tail call, only the behaviour's frames tell which callback it was.
+        callers = tuple(frame for frame in callers if "call/" not in frame or "_call/" in frame)
+    else:
+        callers = tuple(frame for frame in callers if not frame.startswith(_PLUMBING))
     return [*inner, ("at", place), *(("from", frame) for frame in callers[: most - 1 - len(inner)])]

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from bridge.model.events import Checked, Cycle, Deadlock, DumpRead, Member
 from bridge.report.explain.crowd import Crowd, tests_among
-from bridge.report.explain.members import MAX_NAME, distinct_names
+from bridge.report.explain.members import MAX_NAME, distinct_names, name_of
 from bridge.report.wording import count_of, full_stop, listing, printable
 from bridge.rules.catalogue import kind_named
 
@@ -20,8 +20,8 @@ _MAX_REASON = 1200
 _STATES = {"working": "is working", "idle": "is idle", "blocked": "is blocked"}
 _VERDICTS = {
     "deadlock": "Verdict: deadlock.",
-    "suspected": "Verdict: suspected. A cycle stands, but it is not proved.",
-    "waiting": "Verdict: waiting. There are long waits, and no cycle was found in them.",
+    "suspected": "Verdict: suspected (a cycle, but not proved).",
+    "waiting": "Verdict: waiting (long waits, but no cycle found).",
 }
 
 
@@ -109,7 +109,7 @@ def stall_tests(end: Member, crowd: Crowd) -> Iterator[str]:
 
 def stall_sentence(end: Member, state: str | None, waiting: int) -> str:
     """Gives the headline of a long wait, such as "51 processes wait on ledger, which is idle"."""
-    (name,), doing = distinct_names([end]), _STATES.get(state or "")
+    name, doing = name_of(end), _STATES.get(state or "")
     if not waiting:
         return f"{name} {doing or 'is held up'}, with no caller behind it"
     waits = count_of(waiting, "process waits", "processes wait")

@@ -57,7 +57,7 @@ def read_text(path: Path, limit: int, vet: Callable[[bytes], None] = lambda _: N
 
 
 def source_name(path: Path) -> str:
-    """What messages call `path`."""
+    """Returns what messages call `path`."""
     return "standard input" if str(path) == "-" else printable(str(path))
 
 

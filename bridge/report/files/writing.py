@@ -16,34 +16,34 @@ from bridge.report.wording import printable
 _CANNOT_REPLACE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.EBUSY, errno.EXDEV)
 
 
-def check_writable(path: Path) -> None:
-    """Raises ConfigError unless `replace_file` can be expected to work. Changes nothing."""
+def check_writable(path: Path, what: str = "the report") -> None:
+    """Raises ConfigError unless `replace_file` can be expected to work. Its message calls the file `what`."""
     try:
         if path.is_dir():
-            raise _refusal(path, "it is a folder; name a file")
+            raise _refusal(what, path, "it is a folder; name a file")
         if path.is_file():
             os.close(os.open(path, os.O_WRONLY))
         elif path.exists():
             # Opening a pipe would wait for its reader, and closing it again would send the reader away.
             if not os.access(path, os.W_OK):
-                raise _refusal(path, "permission denied")
+                raise _refusal(what, path, "permission denied")
         else:
             target = Path(os.path.realpath(path))
             if not target.parent.is_dir():
-                raise _refusal(path, f"there is no folder {printable(str(target.parent))}")
+                raise _refusal(what, path, f"there is no folder {printable(str(target.parent))}")
             target.touch(exist_ok=False)
             target.unlink()
     except OSError as error:
-        raise _refusal(path, _cause(error)) from None
+        raise _refusal(what, path, _cause(error)) from None
 
 
 def replace_file(path: Path, data: bytes) -> None:
-    """Follows a symbolic link. What cannot be replaced, such as a device, is written in place."""
+    """Replaces the file that `path` leads to. What cannot be replaced, such as a device, is written in place."""
     try:
         if _is_stream(path) or not _swap(Path(os.path.realpath(path)), data):
             path.write_bytes(data)
     except OSError as error:
-        raise _refusal(path, _cause(error)) from None
+        raise _refusal("the report", path, _cause(error)) from None
 
 
 def _is_stream(path: Path) -> bool:
@@ -54,6 +54,7 @@ def _is_stream(path: Path) -> bool:
 
 
 def _swap(target: Path, data: bytes) -> bool:
+    """Writes a draft and renames it. Returns False if `target` cannot be replaced in that way."""
     draft = target.with_name(f".ddbridge-{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:
@@ -75,5 +76,5 @@ def _cause(error: OSError) -> str:
     return (error.strerror or str(error)).lower()
 
 
-def _refusal(path: Path, cause: str) -> ConfigError:
-    return ConfigError(f"cannot write the report to {printable(str(path))}: {cause}")
+def _refusal(what: str, path: Path, cause: str) -> ConfigError:
+    return ConfigError(f"cannot write {what} to {printable(str(path))}: {cause}")

@@ -10,10 +10,13 @@ from bridge.report.wording import LANGUAGES, count_of, printable
 
 Child = Element | str | None
 
-# Room for a sentence about several atoms, which have up to 255 characters each.
+# This is room for a sentence about several atoms, which have up to 255 characters each.
 _MAX_TEXT = 1200
 
-# A shape for each language, 12 units square, since colour alone does not reach every reader or printer.
+# A character of the pictures' usual font is this many pixels wide.
+CELL_WIDTH = 7.3
+
+# Each language has a shape, 12 units square, since colour alone does not reach every reader or printer.
 _SHAPES = {
     "erlang": "M1 1h10v10H1z",
     "elixir": "M6 -.5l6.5 6.5L6 12.5L-.5 6z",
@@ -23,7 +26,7 @@ _SHAPES = {
 
 
 def tag(spec: str, /, *children: Child, **attributes: str | float) -> Element:
-    """The element for `spec`, such as "p.note". Empty children are skipped; `_` in an attribute's name is `-`."""
+    """Builds the element for `spec`, such as "p.note". It skips empty children, and reads `_` in attributes as `-`."""
     kind, *classes = spec.split(".")
     element = Element(kind, {key.replace("_", "-"): _value(value) for key, value in attributes.items()})
     if names := " ".join(filter(None, classes)):
@@ -43,7 +46,7 @@ def _value(value: str | float) -> str:
 
 
 def name(text: str, style: str = "") -> Element:
-    """A name, isolated so that right-to-left letters cannot reorder the words around it."""
+    """Isolates a name, so that right-to-left letters cannot reorder the words around it."""
     return tag(f"bdi.{style}", printable(text))
 
 
@@ -52,7 +55,7 @@ def left_out(count: int, one: str, many: str) -> Element | None:
 
 
 def fit(text: str, cells: int, *, keep_end: bool = False) -> str:
-    """`text` cut to the width of `cells` characters, for SVG, which cannot wrap."""
+    """Cuts `text` to the width of `cells` characters, for SVG, which cannot wrap."""
     if keep_end:
         shown = printable(text[-4 * cells :])
         return shown if cell_len(shown) <= cells else "…" + set_cell_size(shown[::-1], cells - 1)[::-1]
@@ -79,7 +82,7 @@ def language_badge(language: str) -> Element:
 
 
 def arrowhead(x: float, y: float, dx: int, dy: int) -> Element:
-    """A tip at (x, y) that points along the unit vector (dx, dy)."""
+    """Draws a tip at (x, y) that points along the unit vector (dx, dy)."""
     back_x, back_y = x - 9 * dx, y - 9 * dy
     corners = ((x, y), (back_x + 5 * dy, back_y + 5 * dx), (back_x - 5 * dy, back_y - 5 * dx))
     return tag("polygon", points=" ".join(f"{a:g},{b:g}" for a, b in corners))

@@ -1,7 +1,7 @@
 """Draws a cycle as SVG: a lane for each node, a card for each member, and the blocked as counts.
 
 The members run left to right and top to bottom in the order of the cycle, and one arrow returns
-along the left edge. Only one arrow passes between any two rows, so arrows never cross. The members of a
+along the left edge. Only one arrow passes between any two rows, so these never cross. The members of a
 knot lie in a band below the cycle, and the blocked processes below that.
 """
 
@@ -18,22 +18,21 @@ from bridge.model.events import Cycle, Member
 from bridge.report.explain.members import is_named, module_of, place_of
 from bridge.report.explain.sentences import Names, contested_positions, knot_title, wait_sentence
 from bridge.report.page.digest import Incident
-from bridge.report.page.markup import arrowhead, fit, language_mark, language_name, tag
+from bridge.report.page.markup import CELL_WIDTH, arrowhead, fit, language_mark, language_name, tag
 from bridge.report.wording import count_of
 
-# What fits on a laptop's screen. Further nodes share the last lane, and a longer ring is folded in the middle.
+# This much fits on a laptop's screen. Further nodes share the last lane, and a longer ring is folded in the middle.
 _MAX_LANES = 4
 _MAX_CARDS = 8
 _HEAD, _TAIL = 4, 2
 _MAX_KNOT_ROWS = 2
 
+# These sizes are in pixels.
 _CARD_W, _CARD_H = 204, 72
 _LANE_PAD, _LANE_W, _LANE_STEP = 28, 260, 268
 _LEFT, _TOP, _ROW_STEP = 16, 56, 112
 _COUNT_H = 46
 _BAND_TITLE_H, _BAND_ROW_STEP = 30, 82
-# The width of a character at the usual size.
-_CELL = 7.3
 
 Point = tuple[float, float]
 
@@ -60,6 +59,8 @@ def _card_x(lane: int) -> int:
 
 
 class _Lanes:
+    """Gives each node its column. The nodes of the cycle come first, and then those with the most blocked processes."""
+
     def __init__(self, incident: Incident) -> None:
         members = (*incident.report.cycle, *incident.report.knot)
         crowded = (node for node, _ in incident.crowd.by_node.most_common())
@@ -85,7 +86,7 @@ class _Band:
 
 
 def draw(incident: Incident, names: Names, anchor: str) -> Element:
-    """Its links lead to `anchor`-1, `anchor`-2 and so on, and to `anchor`-knot and `anchor`-blocked."""
+    """Draws the picture. It links to `anchor`-1, `anchor`-2 and so on, and to `anchor`-knot and `anchor`-blocked."""
     report, cycle, lanes = incident.report, incident.report.cycle, _Lanes(incident)
     boxes = _place(cycle, lanes)
     ring_right = _card_x(max(lanes.of(member.node) for member in (*cycle, *report.knot))) + _CARD_W + 24
@@ -118,7 +119,7 @@ def draw(incident: Incident, names: Names, anchor: str) -> Element:
 
 
 def is_folded(position: int, size: int) -> bool:
-    """Whether the picture of a ring of `size` has no card for the member at `position`."""
+    """Tells whether the picture of a ring of `size` has no card for the member at `position`."""
     return size > _MAX_CARDS and _HEAD <= position < size - _TAIL
 
 
@@ -156,8 +157,10 @@ def _route_back(last: _Box, first: _Box) -> list[Point]:
 
 
 def _route_to_band(report: Cycle, boxes: Sequence[_Box], band: _Band) -> list[Point]:
-    """The arrow starts at the member that waits for a pool or a lock. If there is none, the event does not say who
-    has the choice, and the arrow branches off the cycle as a whole."""
+    """Routes the arrow to the knot from the member that waits for a pool or a lock.
+
+    If there is none, the event does not say who has the choice, and the arrow branches off the cycle as a whole.
+    """
     contested = contested_positions(report)
     waiter = next((box for box in reversed(boxes) if box.position in contested), None)
     if waiter is None:
@@ -178,7 +181,7 @@ def _sign(number: float) -> int:
 
 
 def _arrow(points: Sequence[Point], label: str = "", style: str = "wait") -> Element:
-    """A line with rounded corners through `points`, each straight across, above or below the next."""
+    """Draws a line with rounded corners through `points`, each straight across, above or below the next."""
     (x, y), (end_x, end_y) = points[0], points[-1]
     headings = [(_sign(b[0] - a[0]), _sign(b[1] - a[1])) for a, b in pairwise(points)]
     path = f"M{x:g} {y:g}"
@@ -196,11 +199,12 @@ def _arrow(points: Sequence[Point], label: str = "", style: str = "wait") -> Ele
 def _card(member: Member, doing: str, corner: Point, lanes: _Lanes, link: str, number: str = "") -> Element:
     x, y = corner
     last_line = _source(member) if member.node in lanes.own else f"on {member.node}"
-    pid = member.pid if is_named(member) else ""
+    title = member.label if is_named(member) else module_of(member) or member.pid
+    pid = "" if title == member.pid else member.pid
     # An inner svg clips, so no glyph, however wide, can cover a neighbour.
     face = tag(
         "svg",
-        tag("text.label", fit(member.label, 20 - len(number)), x=12, y=23),
+        tag("text.label", fit(title, 20 - len(number)), x=12, y=23),
         tag("text.dim", number, x=_CARD_W - 10, y=21, text_anchor="end"),
         language_mark(member.language, 12, 32),
         tag("text", fit(language_name(member.language), 7), x=30, y=42),
@@ -217,7 +221,7 @@ def _card(member: Member, doing: str, corner: Point, lanes: _Lanes, link: str, n
 
 
 def _source(member: Member) -> str:
-    """The file and line where `member` waits, or else whatever is known of the place."""
+    """Gives the file and line where `member` waits, or else whatever is known of the place."""
     frame = place_of(member) or module_of(member) or ""
     found = re.search(r"([^/\\(]{1,80}:\d+)\)$", frame[-100:])
     return found[1] if found else frame
@@ -245,7 +249,7 @@ def _knot(report: Cycle, band: _Band, lanes: _Lanes, ring_right: int, link: str)
     frame = tag("rect", x=left, y=band.top, width=width, height=band.height, rx=10)
     resources = {report.cycle[position].resource or "" for position in contested_positions(report)}
     caption = f"or holders of {resources.pop()}" if len(resources) == 1 else "or any one of these"
-    text = tag("text", fit(caption, int((width - 20) / _CELL)), x=left + 14, y=band.top + 20)
+    text = tag("text", fit(caption, int((width - 20) / CELL_WIDTH)), x=left + 14, y=band.top + 20)
     yield tag("g.band", tag("title", knot_title(report)), frame, text)
     for lane, members in band.by_lane.items():
         shown = members if len(members) <= _MAX_KNOT_ROWS else members[: _MAX_KNOT_ROWS - 1]

@@ -16,7 +16,7 @@ MAX_FRAMES = 40
 
 def member_row(member: Member, doing: str | None, *, number: str = "", **attributes: str) -> Element:
     """Says who `member` is, what it is `doing`, what it asked and where. The `attributes` go to its stack."""
-    times = [] if member.waited_ms is None else [f"waited {duration(member.waited_ms)}"]
+    times = [] if member.waited_ms is None else [f"waited at least {duration(member.waited_ms)}"]
     times += [] if member.timeout_ms is None else [f"timeout {member.timeout_ms:,} ms"]
     others = background(member)
     summary = tag(

@@ -7,19 +7,21 @@ from xml.etree.ElementTree import Element
 
 from bridge.model.events import Step
 from bridge.report.page.digest import Digest
-from bridge.report.page.markup import arrowhead, fit, tag
+from bridge.report.page.markup import CELL_WIDTH, arrowhead, fit, tag
 from bridge.report.wording import count_of
 
 # This many columns fit on a laptop's screen. The other services share one more.
 MAX_COLUMNS = 14
 
+# The margins and the height of a row are in pixels.
 _LEFT, _ROW, _RIGHT = 84, 22, 100
-_CELL = 7.3
 _ARROWS = ("call", "reply", "cast", "probe", "spawn")
 _NOTES = {"lock": "waits for", "unlock": "resumes", "alarm": "ALARM", "wait": "sleeps", "done": "done"}
 
 
 class _Columns:
+    """Gives each service its column, in the order of their first steps. Members of a cycle get one first."""
+
     def __init__(self, steps: Sequence[Step], stuck: set[str]) -> None:
         names = list(dict.fromkeys(name for step in steps for name in (step.service, step.peer) if name is not None))
         chosen = set(sorted(names, key=lambda name: name not in stuck)[:MAX_COLUMNS])
@@ -64,7 +66,7 @@ def _header(columns: _Columns, stuck: set[str]) -> Element:
     width = columns.step - 6
     for column, title in enumerate(columns.titles):
         frame = tag("rect", x=1, y=1, width=width - 2, height=26, rx=6)
-        text = tag("text", fit(title, int(width / _CELL)), x=width / 2, y=18, text_anchor="middle")
+        text = tag("text", fit(title, int(width / CELL_WIDTH)), x=width / 2, y=18, text_anchor="middle")
         style = "svg.head.stuck" if title in stuck else "svg.head"
         header.append(
             tag(style, tag("title", title), frame, text, x=columns.centre(column) - width / 2, y=7, width=width)
@@ -73,6 +75,7 @@ def _header(columns: _Columns, stuck: set[str]) -> Element:
 
 
 def _bars(rows: Sequence[Step | None], columns: _Columns, after_gap: Iterable[str], stuck: set[str]) -> list[Element]:
+    """Draws a bar for each stretch in which a service waits. A row of None stands for the steps that are left out."""
     bars: list[Element] = []
     since: dict[str, int] = {}
 
@@ -107,18 +110,18 @@ def _step(step: Step, y: int, columns: _Columns) -> Element:
     row = tag(f"g.step.{step.action if known else 'unknown'}", hint, when)
     x = columns.x(step.service)
     to = x if step.peer is None or step.action in _NOTES else columns.x(step.peer)
-    # What the position of the mark does not tell, its words do.
+    # The words name a service only if the position of the mark does not.
     who = None if step.service in columns.own else f"{step.service}:"
     whom = step.peer if to == x or step.peer not in columns.own else None
     whom = None if step.action == "unlock" else whom
     words = " ".join(filter(None, (who, _NOTES.get(step.action, step.action), whom, step.detail)))
     if to == x:
         row.append(tag("circle", cx=x, cy=y, r=5 if step.action == "alarm" else 2.5))
-        row.append(tag("text", fit(words, min(48, int((columns.width - x - 12) / _CELL))), x=x + 10, y=y + 4))
+        row.append(tag("text", fit(words, min(48, int((columns.width - x - 12) / CELL_WIDTH))), x=x + 10, y=y + 4))
     else:
         way = 1 if to > x else -1
         row.append(tag("path", d=f"M{x:g} {y + 3}H{to - 12 * way:g}"))
         row.append(arrowhead(to - 4 * way, y + 3, way, 0))
-        label = fit(words, max(18, int(abs(to - x) / _CELL) - 3))
+        label = fit(words, max(18, int(abs(to - x) / CELL_WIDTH) - 3))
         row.append(tag("text", label, x=x + 10 * way, y=y - 2, text_anchor="start" if way > 0 else "end"))
     return row

@@ -16,22 +16,19 @@ _COLUMNS = ("run", "at_ms", "service", "action", "peer", "detail")
 
 
 def check_log(path: Path) -> None:
-    """Raises ConfigError unless a log can be saved at `path`. Changes nothing."""
+    """Raises ConfigError unless a log can be saved at `path`. It changes nothing."""
     if path.suffix.lower() not in (".jsonl", ".csv"):
         raise ConfigError(f"the log {printable(str(path))} must end in .jsonl or .csv")
-    try:
-        check_writable(path)
-    except ConfigError as error:
-        raise ConfigError(str(error).replace("the report", "the log", 1)) from None
+    check_writable(path, "the log")
 
 
 def as_text(cell: object) -> object:
-    """A spreadsheet runs text that begins like a formula, unless an apostrophe comes first."""
+    """Puts an apostrophe before text that begins like a formula, which a spreadsheet would otherwise run."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
 class LogFile:
-    """Written as events come, so that an interrupted run leaves what it had."""
+    """The log is written as events come, so that an interrupted run leaves what it had."""
 
     def __init__(self, path: Path) -> None:
         self._file = path.open("w", encoding="utf-8", newline="")

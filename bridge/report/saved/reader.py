@@ -35,7 +35,7 @@ _KINDS: dict[str, type[Event]] = {
     for kind in vars(events).values()
     if isinstance(kind, type) and issubclass(kind, Event) and "event" in vars(kind)
 }
-# One line, or one indented block as `jq .` and editors write it.
+# A record is one line, or one indented block as `jq .` and editors write it.
 _RECORD = re.compile(r"^[{\[] *\n(?:[ \t].*\n)++[}\]].*|^.+", re.MULTILINE)
 # Joining files leaves byte-order marks inside, a crash may leave zeros, and DOS tools end with Ctrl-Z.
 _PADDING = " \t\ufeff\0\x1a\xa0"
@@ -48,7 +48,7 @@ class _Damaged(Exception):
 
 
 def read_events(path: Path) -> tuple[list[Event], list[str]]:
-    """The events in `path` ("-" is standard input), and a message for each line that is damaged.
+    """Returns the events in `path` ("-" is standard input), and a message for each line that is damaged.
 
     Raises ConfigError if the file cannot be read, is larger than MAX_BYTES, or is plainly something else.
     """
@@ -134,7 +134,7 @@ def _version(fields: dict[str, Any]) -> int:
 
 
 def _event(fields: dict[str, Any]) -> Event | None:
-    """None for a kind that a later release has added."""
+    """Returns None for a kind that a later release has added."""
     if fields.get("event") is None:
         raise _Damaged("event is missing")
     kind = _KINDS.get(_convert(str, fields["event"], "event"))
@@ -158,7 +158,7 @@ def _member(fields: dict[str, Any], where: str) -> Member:
 
 @functools.cache
 def _schema(kind: type) -> list[tuple[str, Any, bool]]:
-    """Each field's name, its type without `| None`, and whether it is required."""
+    """Lists each field's name, its type without `| None`, and whether it is required."""
     hints = typing.get_type_hints(kind)
     schema = []
     for field in dataclasses.fields(kind):

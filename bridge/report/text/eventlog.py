@@ -1,4 +1,4 @@
-"""A scenario's steps as text: a column for each service if they fit, and else one plain row a step."""
+"""Shows a scenario's steps as text: in a column for each service if those fit, and else in one plain row a step."""
 
 from __future__ import annotations
 
@@ -11,8 +11,11 @@ from rich.style import Style
 from bridge.model.events import Step
 from bridge.report.wording import printable
 
+# The width of the column of times, which holds 99999.99 ms.
 _TIME = 8
+# A longer name is cut, so that one service cannot widen every column.
 _LONGEST_NAME = 12
+# The header is repeated after this many rows, so that one is usually on the screen.
 _HEADER_EACH = 40
 _STYLES = {
     "call": "cyan",
@@ -28,7 +31,7 @@ _STYLES = {
 
 
 class EventLog:
-    """Sessions share the first column. Under each service runs `.` while it is free and `|` while it is locked."""
+    """Sessions share the first column. Under each service runs `.` while it is free and `|` while it waits."""
 
     def __init__(self, services: Sequence[str], sessions: Sequence[str], width: int, *, colour: bool) -> None:
         self._width = width
@@ -40,7 +43,7 @@ class EventLog:
         least, roomy = len("probe ") + service + 1, len("reply ") + max(service, session) + 2
         self._cell = min(roomy, (width - _TIME - 1 - self._first) // max(1, len(services)))
         self._has_columns = self._cell >= least
-        self._locked: set[str] = set()
+        self._waiting: set[str] = set()
         self._rows = 0
 
     def lines(self, step: Step) -> Iterator[str]:
@@ -58,12 +61,12 @@ class EventLog:
 
     def _in_columns(self, step: Step) -> str:
         if step.action in ("lock", "unlock"):
-            (self._locked.add if step.action == "lock" else self._locked.discard)(step.service)
+            (self._waiting.add if step.action == "lock" else self._waiting.discard)(step.service)
         own = self._columns.get(step.service)
         # A cell's words may run on over the lines to its right.
         words = _words(step) if own is not None else f"{step.service} {_words(step)}"
         start = 0 if own is None else self._first + own * self._cell
-        marks = ("|" if name in self._locked else "." for name in self._columns)
+        marks = ("|" if name in self._waiting else "." for name in self._columns)
         lines = " " * self._first + "".join(mark.ljust(self._cell) for mark in marks)
         words = _fit(words, min(cell_len(words), self._width - _TIME - 1 - start) + 1).rstrip()
         end = start + cell_len(words)
@@ -94,7 +97,7 @@ def _words(step: Step) -> str:
 
 
 def _fit(text: str, width: int) -> str:
-    """Exactly `width` cells, of which the last is blank. `~` marks a cut."""
+    """Pads or cuts `text` to exactly `width` cells, of which the last is blank. `~` marks a cut."""
     text = printable(text)
     if cell_len(text) >= width:
         text = set_cell_size(text, width - 2) + "~"

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from bridge.model.events import Cycle, Member, Stalled, Suspected
 from bridge.report.explain import advice, sentences
 from bridge.report.explain.crowd import Crowd, Group
-from bridge.report.explain.members import background, is_named, key_frames, label_of, module_of
+from bridge.report.explain.members import background, is_named, key_frames, label_of, module_of, name_of
 from bridge.report.explain.sentences import Names
 from bridge.report.text.lines import BLANK, Line, Part, line, rows
 from bridge.report.wording import LANGUAGES, count_of, full_stop, listing, printable
@@ -131,7 +131,7 @@ def crowd_lines(title: str, crowd: Crowd, most: int = _FULL.groups) -> Iterator[
 def _group(group: Group) -> Iterator[Part]:
     first = group.samples[0]
     if group.count == 1:
-        yield label_of(first)
+        yield name_of(first)
     else:
         yield f"{group.count:,} processes"
         if names := [label_of(member) for member in group.samples if is_named(member)]:

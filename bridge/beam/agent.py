@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from bridge.beam import shapes
 from bridge.beam.channel import Channel
 from bridge.beam.joining import Joiner
-from bridge.detect.protocol import HOST, Route, read_target, read_wait, routed
+from bridge.detect.protocol import AGENT_NAME, Route, read_target, read_wait, routed
 from bridge.dist.router import Router
 from bridge.model.errors import BridgeError, CallError, CallTimeout, ConnectError, Exit
 from bridge.model.facts import Glance, Question
@@ -47,7 +47,7 @@ class AgentConnection:
         self.runtime = "beam"
         self.busy_seconds = 0.0
         self.on_request: Callable[[Term], Awaitable[Term]] | None = None
-        self._name = HOST
+        self._name = AGENT_NAME
         self._joiner = Joiner(channel, budget)
         self._on_cast = on_cast
         self._questions = asyncio.Semaphore(_QUESTIONS_AT_ONCE)
@@ -57,7 +57,7 @@ class AgentConnection:
     @property
     def is_beside_another(self) -> bool:
         """Whether the agent of another release holds the name through which ddbridges reach this node."""
-        return self._name != HOST
+        return self._name != AGENT_NAME
 
     @property
     def router(self) -> Router:

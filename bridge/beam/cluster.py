@@ -170,7 +170,7 @@ class Cluster:
             target for posture, (_, leads) in waits.leads.items() if waits.may_wait(posture) for target in leads.targets
         ]
         targets += [target for reading in waits.readings.values() for target in reading.leads.targets]
-        targets += [wait.target for lock in self._detector.monitors.locks.values() for wait in lock.waits]
+        targets += [wait.target for state in self._detector.monitors.waiting.values() for wait in state.waits]
         nodes = self._peers().union(map(node_of, targets))
         return {node for node in nodes if node in self.watches or node not in self._detector.sites}
 

@@ -16,7 +16,7 @@ from bridge.beam import loader
 from bridge.beam.bytecode import AGENT, Modules, sources_of
 from bridge.beam.channel import Channel
 from bridge.detect import protocol
-from bridge.detect.protocol import HOST
+from bridge.detect.protocol import AGENT_NAME
 from bridge.model.errors import BridgeError, CallError, Exit
 from bridge.rules import catalogue
 from bridge.term import Atom, Term
@@ -45,12 +45,12 @@ class Joiner:
         self._visit: asyncio.Task[Term] | None = None
 
     async def join(self) -> Joined:
-        if await self._subscribe(HOST, AGENT):
-            return Joined(HOST, "beam")
+        if await self._subscribe(AGENT_NAME, AGENT):
+            return Joined(AGENT_NAME, "beam")
         if not await self._is_beam():
-            answer = await self._channel.call(HOST, (Atom("subscribe"), protocol.VERSION, {}), _ASK_SECONDS)
+            answer = await self._channel.call(AGENT_NAME, (Atom("subscribe"), protocol.VERSION, {}), _ASK_SECONDS)
             if answer == ("ok", "python"):
-                return Joined(HOST, "python")
+                return Joined(AGENT_NAME, "python")
         # The module is renamed within its bytecode, so the new name must be as long as the old.
         elif await self._subscribe(beside := Atom(f"ddbridge_g{_build().decode()[:4]}"), beside):
             return Joined(beside, "beam")

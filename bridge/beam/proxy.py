@@ -10,11 +10,11 @@ import asyncio
 from collections.abc import Callable, Sequence
 
 from bridge.beam.agent import AgentConnection
-from bridge.detect.algorithm import Target, Wait
 from bridge.detect.protocol import read_target, read_wait
 from bridge.dist.process import Handler
 from bridge.hosting.monitor import call_id
 from bridge.model.errors import ConfigError
+from bridge.model.waits import Target, Wait
 from bridge.survey.tracker import Tracker
 from bridge.term import Atom, Pid, Term, format_term
 
@@ -74,7 +74,7 @@ class Proxy:
         for wait in self._tracker.unswept():
             match await self._link.ask((), (Atom("look"), [wait])):
                 case ("ended", ended):
-                    self._tracker.unlock(wait.caller, read_wait(ended).call)
+                    self._tracker.call_ended(wait.caller, read_wait(ended).call)
 
     async def _request(self, monitor: Term, names: Sequence[str]) -> Term:
         for _ in range(_REQUEST_TRIES):
@@ -98,11 +98,13 @@ class Proxy:
             case ("replied", server, caller, ref):
                 self._note_message(server)
                 if ref is not None:
-                    self._tracker.unlock(caller, call_id(ref))
+                    self._tracker.call_ended(caller, call_id(ref))
             case ("locked", server, ref, target, known_as):
-                self._tracker.lock(Wait(server, call_id(ref), read_target(target)), tuple(map(read_target, known_as)))
+                self._tracker.call_began(
+                    Wait(server, call_id(ref), read_target(target)), tuple(map(read_target, known_as))
+                )
             case ("unlocked", server, ref):
-                self._tracker.unlock(server, call_id(ref))
+                self._tracker.call_ended(server, call_id(ref))
             case ("proxied", servers):
                 self._set_servers({server: ((name, self._link.node),) for server, name in servers})
             case ("ping", sender):
@@ -111,9 +113,9 @@ class Proxy:
     def _note_message(self, server: Pid) -> None:
         """A server that takes a message or sends a reply is running, so any wait of its own is over."""
         self.passed += 1
-        self._tracker.unlock(server)
+        self._tracker.call_ended(server)
 
     def _set_servers(self, servers: dict[Pid, tuple[Target, ...]]) -> None:
         for gone in self.servers.keys() - servers.keys():
-            self._tracker.unlock(gone)
+            self._tracker.call_ended(gone)
         self.servers = servers

@@ -6,7 +6,7 @@ Probes travel backwards along waits. Three things differ from the paper:
 - A monitor passes on only the best probe that it has seen: by rank, then by length. Ranks are as
   good as random, so a ring of n costs O(n log n) probes. Going round a cycle makes a probe better at
   every step, so on every cycle some monitor finds itself in a probe's path, whoever sent it first.
-- A lock may hold several waits, all of which must end (the AND model).
+- A state may hold several waits, all of which must end (the AND model).
 """
 
 from __future__ import annotations
@@ -15,8 +15,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
 
-from bridge.model.waits import Target as Target
-from bridge.model.waits import Wait as Wait
+from bridge.model.waits import Wait
 from bridge.term import Pid, encode
 
 
@@ -44,7 +43,7 @@ class Probe(NamedTuple):
     path: Hop | None
 
 
-class Lock(NamedTuple):
+class MonitorState(NamedTuple):
     """The state of a locked monitor. An unlocked one has none."""
 
     me: Pid
@@ -55,7 +54,7 @@ class Lock(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Locked:
+class NewWaits:
     """The service now waits for all of `waits`, or for nothing. `mark` is unique to this lock."""
 
     me: Pid
@@ -82,33 +81,33 @@ class Alarm:
     cycle: tuple[Wait, ...]
 
 
-Input: TypeAlias = Locked | Called | Probe | Renew
+Input: TypeAlias = NewWaits | Called | Probe | Renew
 Effect: TypeAlias = Called | Probe | Alarm
 
 
-def step(lock: Lock | None, event: Input, waiting: Iterable[Wait]) -> tuple[Lock | None, list[Effect]]:
+def step(state: MonitorState | None, event: Input, waiting: Iterable[Wait]) -> tuple[MonitorState | None, list[Effect]]:
     """The monitor's next state and what it sends. `waiting` are the calls that its service has not answered."""
-    if isinstance(event, Locked):
-        fresh = Lock(event.me, event.waits, event.mark, Probe((0, event.mark), 0, None), spread=False)
+    if isinstance(event, NewWaits):
+        fresh = MonitorState(event.me, event.waits, event.mark, Probe((0, event.mark), 0, None), spread=False)
         return (fresh if event.waits else None), [Called(wait) for wait in in_order(event.waits)]
-    if lock is None:
+    if state is None:
         return None, []
     if isinstance(event, Called):
-        return lock, [_against(event.wait, lock)]
+        return state, [_against(event.wait, state)]
     if isinstance(event, Renew):
-        best = Probe((lock.best.rank[0] + 1, lock.mark), 0, None)
-    elif event.path is None or event.path.wait not in lock.waits:
-        return lock, []
-    elif event.rank == lock.best.rank and (cycle := _loop(event.path, lock)):
-        return lock, [Alarm(cycle)]
-    elif event[:2] > lock.best[:2]:
+        best = Probe((state.best.rank[0] + 1, state.mark), 0, None)
+    elif event.path is None or event.path.wait not in state.waits:
+        return state, []
+    elif event.rank == state.best.rank and (cycle := _loop(event.path, state)):
+        return state, [Alarm(cycle)]
+    elif event[:2] > state.best[:2]:
         best = event
-    elif not lock.spread:
-        best = lock.best
+    elif not state.spread:
+        best = state.best
     else:
-        return lock, []
-    lock = lock._replace(best=best, spread=True)
-    return lock, [_against(wait, lock) for wait in waiting]
+        return state, []
+    state = state._replace(best=best, spread=True)
+    return state, [_against(wait, state) for wait in waiting]
 
 
 def in_order(waits: frozenset[Wait]) -> list[Wait]:
@@ -116,18 +115,18 @@ def in_order(waits: frozenset[Wait]) -> list[Wait]:
     return sorted(waits, key=encode) if len(waits) > 1 else list(waits)
 
 
-def _against(wait: Wait, lock: Lock) -> Probe:
-    rank, length, path = lock.best
-    return Probe(rank, length + 1, Hop(wait, lock.me, lock.mark, path))
+def _against(wait: Wait, state: MonitorState) -> Probe:
+    rank, length, path = state.best
+    return Probe(rank, length + 1, Hop(wait, state.me, state.mark, path))
 
 
-def _loop(hop: Hop | None, lock: Lock) -> tuple[Wait, ...]:
+def _loop(hop: Hop | None, state: MonitorState) -> tuple[Wait, ...]:
     """The waits that a probe has passed since it left this very lock, if it ever did."""
     waits = []
     while hop:
         waits.append(hop.wait)
-        if hop.mark == lock.mark and hop.callee == lock.me:
+        if hop.mark == state.mark and hop.callee == state.me:
             return tuple(waits)
         earlier = hop.earlier
-        hop = earlier if earlier is None or isinstance(earlier, Hop) else earlier.unfold_if_it_has(lock.mark)
+        hop = earlier if earlier is None or isinstance(earlier, Hop) else earlier.unfold_if_it_has(state.mark)
     return ()

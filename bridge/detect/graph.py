@@ -90,7 +90,7 @@ def find_knots(
     def callee(wait: Wait) -> Target:
         return monitors.resolve(wait.target) or addresses.get(wait.target, wait.target)
 
-    waits = {pid: lock.waits for pid, lock in monitors.locks.items()} | dict(any_of)
+    waits = {pid: state.waits for pid, state in monitors.waiting.items()} | dict(any_of)
     graph: dict[Target, Needs[Target]] = {
         pid: Needs([callee(wait) for wait in each], pid in any_of) for pid, each in waits.items()
     }

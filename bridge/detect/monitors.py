@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, count
 
 from bridge.detect import algorithm
-from bridge.detect.algorithm import Alarm, Called, Effect, Input, Lock, Locked, Probe, Renew, Target, Wait, in_order
+from bridge.detect.algorithm import Alarm, Called, Effect, Input, MonitorState, NewWaits, Probe, Renew, in_order
+from bridge.model.waits import Target, Wait
 from bridge.term import Pid, encode
 
 
@@ -26,11 +27,11 @@ class Monitors:
     """
 
     def __init__(self, covers: Callable[[str], bool]) -> None:
-        self.locks: dict[Pid, Lock] = {}
+        self.waiting: dict[Pid, MonitorState] = {}
         self.sent: Counter[str] = Counter()
         self.trace: Callable[[Pid, Input | Alarm], None] | None = None
         self._covers = covers
-        self._waiting: dict[Target, dict[Wait, float]] = {}  # Each until when it is believed.
+        self._waits_on: dict[Target, dict[Wait, float]] = {}  # Each until when it is believed.
         self._overheard: dict[Wait, float] = {}  # Our own waits, announced by another monitor of their caller.
         self._announced_once: set[Pid] = set()
         self._known_as: dict[Pid, tuple[Target, ...]] = {}
@@ -50,13 +51,13 @@ class Monitors:
                 del self._owners[address]
         self._announced_once.discard(pid)
         for wait in in_order(waits):
-            self._waiting.setdefault(wait.target, {})[wait] = math.inf
+            self._waits_on.setdefault(wait.target, {})[wait] = math.inf
             if not self._covers(wait.target_node):
                 self._announced_once.add(pid)
         if waits and known_as:
             self._known_as[pid] = known_as
             self._owners.update(dict.fromkeys(known_as, pid))
-        self._step(pid, Locked(pid, waits, int.from_bytes(fingerprint(waits)) if waits else 0))
+        self._step(pid, NewWaits(pid, waits, int.from_bytes(fingerprint(waits)) if waits else 0))
         return over
 
     def notice(self, wait: Wait, until: float) -> None:
@@ -65,7 +66,7 @@ class Monitors:
             # That monitor needs the probes too, or two ddbridges that share only some nodes would each see half.
             self._overheard[wait] = until
         elif wait not in self.waits_of(wait.caller):
-            self._waiting.setdefault(wait.target, {})[wait] = until
+            self._waits_on.setdefault(wait.target, {})[wait] = until
         self._queue.append((wait.caller, Called(wait)))
 
     def probe(self, probe: Probe) -> None:
@@ -77,7 +78,7 @@ class Monitors:
 
     def expire(self, now: float) -> None:
         """Forgets the calls from elsewhere that were not announced again in time."""
-        for wait in [wait for waits in self._waiting.values() for wait, until in waits.items() if until < now]:
+        for wait in [wait for waits in self._waits_on.values() for wait, until in waits.items() if until < now]:
             self._forget(wait)
         self._overheard = {wait: until for wait, until in self._overheard.items() if until >= now}
 
@@ -87,8 +88,8 @@ class Monitors:
         A service that nobody waits for is on no cycle, so it is mostly left out. But all the notices
         of a cycle can be lost, as when they are sent before the nodes have connected.
         """
-        for pid, lock in self.locks.items():
-            away = [wait for wait in in_order(lock.waits) if not self._covers(wait.target_node)]
+        for pid, state in self.waiting.items():
+            away = [wait for wait in in_order(state.waits) if not self._covers(wait.target_node)]
             if away and (everything or pid in self._announced_once or any(self.waiting_for(pid))):
                 self._queue.extend((pid, Called(wait)) for wait in away)
         self._announced_once.clear()
@@ -114,20 +115,20 @@ class Monitors:
                 yield sender, message
 
     def waits_of(self, pid: Pid) -> frozenset[Wait]:
-        lock = self.locks.get(pid)
-        return lock.waits if lock else frozenset()
+        state = self.waiting.get(pid)
+        return state.waits if state else frozenset()
 
     def waiting_for(self, pid: Pid) -> Iterator[Wait]:
-        return chain.from_iterable(self._waiting.get(address, ()) for address in (pid, *self._known_as.get(pid, ())))
+        return chain.from_iterable(self._waits_on.get(address, ()) for address in (pid, *self._known_as.get(pid, ())))
 
     def called_from_elsewhere(self) -> list[Target]:
         """The addresses here that a monitor elsewhere has announced a call to."""
-        announced = (wait for waits in self._waiting.values() for wait, until in waits.items() if until < math.inf)
+        announced = (wait for waits in self._waits_on.values() for wait, until in waits.items() if until < math.inf)
         return [wait.target for wait in announced]
 
     def resolve(self, target: Target) -> Pid | None:
         """The locked process at this address, if there is one."""
-        return target if isinstance(target, Pid) and target in self.locks else self._owners.get(target)
+        return target if isinstance(target, Pid) and target in self.waiting else self._owners.get(target)
 
     def _best_probes_first(self) -> Iterator[tuple[Pid, Effect | Renew]]:
         """Empties the queue. When many waits arrive at once, a probe that goes first spares those that it outranks."""
@@ -144,19 +145,19 @@ class Monitors:
                 yield sender, message
 
     def _forget(self, wait: Wait) -> None:
-        waits = self._waiting[wait.target]
+        waits = self._waits_on[wait.target]
         del waits[wait]
         if not waits:
-            del self._waiting[wait.target]
+            del self._waits_on[wait.target]
 
     def _step(self, pid: Pid | None, event: Input) -> None:
         if pid is None:
             return
-        lock, effects = algorithm.step(self.locks.get(pid), event, self.waiting_for(pid))
-        if lock:
-            self.locks[pid] = lock
+        state, effects = algorithm.step(self.waiting.get(pid), event, self.waiting_for(pid))
+        if state:
+            self.waiting[pid] = state
         else:
-            self.locks.pop(pid, None)
+            self.waiting.pop(pid, None)
         if self.trace:
             self.trace(pid, event)
         for effect in effects:

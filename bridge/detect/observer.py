@@ -284,12 +284,12 @@ class Observer:
     def _renew(self, pids: Iterable[Pid]) -> None:
         """Restarts a process's probes at most once a second. With stale data, each restart would raise the same alarm."""
         for pid in dict.fromkeys(pids):
-            if not (lock := self.monitors.locks.get(pid)):
+            if not (state := self.monitors.waiting.get(pid)):
                 continue
-            if lock.mark in self._renewed:
+            if state.mark in self._renewed:
                 self._to_renew[pid] = None
             else:
-                self._renewed.add(lock.mark)
+                self._renewed.add(state.mark)
                 self.monitors.renew(pid)
 
 

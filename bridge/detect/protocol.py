@@ -1,4 +1,4 @@
-"""The terms that monitors and hosts exchange. docs/architecture.md lists the messages."""
+"""The terms that monitors and agents exchange. docs/architecture.md lists the messages."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from bridge.term.encoder import encode_after
 
 VERSION = 1
 """The version of the subscription to a Python node. An agent on a BEAM node has a version of its own."""
-HOST = Atom("ddbridge")
+AGENT_NAME = Atom("ddbridge")
 """The name through which the monitors of a node's processes are reached, on BEAM and Python nodes alike."""
 
 Route = Sequence[Atom]
@@ -27,7 +27,7 @@ _FIRST_FIELDS = ("node", "pid", "name", "runtime", "language", "module", "waits"
 
 
 class Site(Protocol):
-    """A node whose processes have their monitors here, and our way to its host."""
+    """A node whose processes have their monitors here, and our way to its agent."""
 
     async def ask(self, route: Route, request: Term) -> Term: ...
     def tell(self, route: Route, message: Term) -> None: ...

@@ -7,9 +7,8 @@ import logging
 import time
 
 from bridge.detect import protocol
-from bridge.detect.algorithm import Wait
 from bridge.detect.detector import Detector
-from bridge.detect.protocol import HOST, Route, read_target, read_wait, routed
+from bridge.detect.protocol import AGENT_NAME, Route, read_target, read_wait, routed
 from bridge.dist import calls
 from bridge.dist.calls import GEN_CAST
 from bridge.dist.flags import PUBLISHED
@@ -19,6 +18,7 @@ from bridge.hosting.monitor import blocking, known_as
 from bridge.hosting.service import Service
 from bridge.hosting.witness import Witness
 from bridge.model.errors import CallError, ProtocolError
+from bridge.model.waits import Wait
 from bridge.term import Atom, Pid, Term
 from bridge.term.dialect import ERLANG
 
@@ -36,7 +36,7 @@ class PythonAgent(Handler):
     """Answers the questions of watchers and of other nodes. It is also the `Site` of its own node's detector."""
 
     def __init__(self, router: Router, detector: Detector) -> None:
-        super().__init__(router, self._message, HOST)
+        super().__init__(router, self._message, AGENT_NAME)
         self.dialect = ERLANG  # All nodes share one protocol, whatever dialect their services speak.
         self._detector = detector
         self._witness = Witness(router)
@@ -50,12 +50,12 @@ class PythonAgent(Handler):
 
     async def ask(self, route: Route, request: Term) -> Term:
         node = route[0] if route else self.router.name
-        return await calls.call(self, (HOST, node), routed(route[1:], request), _ASK_SECONDS)
+        return await calls.call(self, (AGENT_NAME, node), routed(route[1:], request), _ASK_SECONDS)
 
     def tell(self, route: Route, message: Term) -> None:
         node = route[0] if route else self.router.name
         if node == self.router.name or node in self.router.mesh.connections:  # Monitors never dial.
-            self.post_at(node, HOST, (GEN_CAST, routed(route[1:], message)))
+            self.post_at(node, AGENT_NAME, (GEN_CAST, routed(route[1:], message)))
 
     def _message(self, message: Term) -> None:
         match message:
@@ -140,4 +140,6 @@ class PythonAgent(Handler):
         if all_of_them:
             services = (process for process in self.router.processes() if isinstance(process, Service))
             return {each.pid: waits for each in services if each.pending and (waits := frozenset(blocking(each)))}
-        return {pid: lock.waits for pid, lock in self._detector.monitors.locks.items() if pid.node == self.router.name}
+        return {
+            pid: state.waits for pid, state in self._detector.monitors.waiting.items() if pid.node == self.router.name
+        }

@@ -6,12 +6,12 @@ import asyncio
 import time
 from collections.abc import Hashable
 
-from bridge.detect.algorithm import Target, Wait
 from bridge.detect.delay import Delay
 from bridge.detect.detector import Detector
 from bridge.dist.calls import Pending
 from bridge.hosting import tasks
 from bridge.hosting.waiter import Waiter
+from bridge.model.waits import Target, Wait
 from bridge.term import Atom, Pid, Reference, Term
 
 _REVIEW_SECONDS = 0.25  # The waits of background tasks and of wide fan-outs are read again this often.

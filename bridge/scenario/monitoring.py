@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator, Callable, Hashable, Iterator, Sequenc
 from typing import NamedTuple, TypeAlias
 
 from bridge.beam.watcher import Watcher, proxies_of
-from bridge.detect.algorithm import Alarm, Locked, Probe
+from bridge.detect.algorithm import Alarm, NewWaits, Probe
 from bridge.detect.confirm import unknown_member
 from bridge.dist.settings import Network
 from bridge.hosting.node import Node
@@ -66,7 +66,7 @@ class Monitoring:
         """Passes on the detector's events, each monitor's steps, and counts of the messages that proxying costs."""
 
         def trace(pid: Pid, event: object) -> None:
-            if isinstance(event, Locked):
+            if isinstance(event, NewWaits):
                 on_step(pid, WaitsChanged(frozenset((wait.call, wait.target) for wait in event.waits)))
             elif isinstance(event, Probe) and event.path:
                 on_step(pid, ProbeReceived(event.path.callee))

@@ -52,7 +52,7 @@ class LongWaits:
 
     def _unreported(self, lasting: bool) -> list[Group]:
         waits, now = self._survey.map, time.monotonic()
-        marks = [(pid, lock.mark) for pid, lock in self._survey.detector.monitors.locks.items()]
+        marks = [(pid, state.mark) for pid, state in self._survey.detector.monitors.waiting.items()]
         self._first_seen = {key: self._first_seen.get(key, now) for key in marks}
         since = {pid: seen for (pid, _), seen in self._first_seen.items()}
 

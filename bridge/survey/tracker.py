@@ -53,10 +53,10 @@ class Tracker:
     def watch(self, pid: Pid, entry: Entry | None) -> None:
         self._set(self._watched, pid, entry)
 
-    def lock(self, wait: Wait, known_as: tuple[Target, ...]) -> None:
+    def call_began(self, wait: Wait, known_as: tuple[Target, ...]) -> None:
         self._set(self._proxied, wait.caller, Entry(frozenset([wait]), known_as))
 
-    def unlock(self, pid: Pid, call: object = None) -> None:
+    def call_ended(self, pid: Pid, call: object = None) -> None:
         """Ends what the proxy said that `pid` waits for; with `call`, only that call."""
         entry = self._proxied.entries.get(pid)
         if entry and all(call in (None, wait.call) for wait in entry.waits):
@@ -69,7 +69,7 @@ class Tracker:
 
     def refuted(self, wait: Wait) -> None:
         """Drops a wait that confirmation has found ended. The other alternatives of a wait for any one go with it."""
-        self.unlock(wait.caller, wait.call)
+        self.call_ended(wait.caller, wait.call)
         entry = self._watched.entries.get(wait.caller)
         if entry and wait in entry.waits:
             rest = frozenset() if entry.any_one else entry.waits - {wait}

@@ -122,7 +122,7 @@ class WaitMap:
             read = read_in.get(posture)
             if unread := [pid for pid in pids if pid not in read] if read else pids:
                 yield Group(unread, self.leads.get(posture, (None, MUST_READ))[1])
-        for pid in self._monitors.locks:
+        for pid in self._monitors.waiting:
             if pid not in self.glances and (leads := self.leads_of(pid)):
                 yield Group((pid,), leads)
 
@@ -141,7 +141,7 @@ class WaitMap:
         # Only a process that is waited for can be on a cycle, which leaves the crowds out.
         every_leads = [leads for _, leads in self.leads.values()] + [each.leads for each in self.readings.values()]
         awaited = {self.resolve(target) for leads in every_leads for target in leads.targets}
-        awaited.update(self.resolve(wait.target) for lock in self._monitors.locks.values() for wait in lock.waits)
+        awaited.update(self.resolve(wait.target) for state in self._monitors.waiting.values() for wait in state.waits)
         graph: dict[Target, Needs[Target]] = {_ELSEWHERE: Needs(list(entries))}
         for vertex in awaited.union(entries, self._with_mail):
             if leads := self.leads_of(vertex):

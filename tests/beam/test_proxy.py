@@ -117,7 +117,7 @@ def test_a_server_that_is_proxied_while_it_waits(cluster, shop):
         Chain = [puppet:start(a) | [puppet:start() || _ <- lists:seq(1, 6)]],
         spawn(fun() -> puppet:through(Chain ++ [Gate], infinity) end)""")
     with watching(cluster, shop) as watch:
-        eventually(lambda: len(watch.watcher._detector.monitors.locks) > 1)  # The client and `a`, at least.
+        eventually(lambda: len(watch.watcher._detector.monitors.waiting) > 1)  # The client and `a`, at least.
         with watching(cluster, shop, proxy=["a"]):
             shop.eval("gate ! open")
             assert labels(watch.wait_for("deadlock")) > {"a", "gate"}
@@ -150,7 +150,7 @@ def test_a_request_that_never_blocked_is_no_lock(cluster, shop):
         shop.eval("""[scenes:soon(From, fun() -> gen_server:send_request(To, x), puppet:hang() end)
                       || {From, To} <- [{a, b}, {b, a}]]""")
         eventually(lambda: watch.watcher._detector.monitors.sent["probes"])
-        eventually(lambda: not watch.watcher._detector.monitors.locks)
+        eventually(lambda: not watch.watcher._detector.monitors.waiting)
         assert [event.event for event in watch.events] == ["attached"]
 
 

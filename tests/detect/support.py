@@ -1,7 +1,7 @@
 """Small wait graphs for the unit tests. A process is a number, and lives on node A unless it is given another."""
 
-from bridge.detect.algorithm import Wait
 from bridge.detect.monitors import Monitors
+from bridge.model.waits import Wait
 from bridge.term import Pid
 
 

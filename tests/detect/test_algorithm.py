@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from bridge.detect.algorithm import Alarm, Called, Hop, Lock, Locked, Probe, Renew, step
+from bridge.detect.algorithm import Alarm, Called, Hop, MonitorState, NewWaits, Probe, Renew, step
 from bridge.detect.delay import Delay
 from bridge.detect.monitors import Monitors
 from tests.detect.support import cycle, monitors_of, pid, wait
@@ -13,7 +13,7 @@ from tests.detect.support import cycle, monitors_of, pid, wait
 # The monitor is that of 1. It waits for 2, and 0 waits for it.
 ME, MARK, OUT, IN = pid(1), 50, wait(1, 2), wait(0, 1)
 OWN = Probe((0, MARK), 0, None)
-FRESH = Lock(ME, frozenset([OUT]), MARK, OWN, spread=False)
+FRESH = MonitorState(ME, frozenset([OUT]), MARK, OWN, spread=False)
 SPREAD = FRESH._replace(spread=True)
 
 
@@ -34,9 +34,9 @@ LONGER = arriving((0, 99), earlier=Hop(wait(2, 3), pid(3), 99, None), length=2)
 HOLDING = SPREAD._replace(best=BETTER)
 
 TABLE = {
-    "a call goes out": (None, Locked(ME, FRESH.waits, MARK), FRESH, [Called(OUT)]),
-    "a new lock forgets the old probes": (HOLDING, Locked(ME, FRESH.waits, MARK), FRESH, [Called(OUT)]),
-    "the reply comes in": (SPREAD, Locked(ME, frozenset(), 0), None, []),
+    "a call goes out": (None, NewWaits(ME, FRESH.waits, MARK), FRESH, [Called(OUT)]),
+    "a new lock forgets the old probes": (HOLDING, NewWaits(ME, FRESH.waits, MARK), FRESH, [Called(OUT)]),
+    "the reply comes in": (SPREAD, NewWaits(ME, frozenset(), 0), None, []),
     "a call comes in, unlocked": (None, Called(IN), None, []),
     "a call comes in, locked": (FRESH, Called(IN), FRESH, [passed_on(OWN)]),
     "a late caller gets the best probe": (HOLDING, Called(IN), HOLDING, [passed_on(BETTER)]),
@@ -69,10 +69,10 @@ def test_step(row):
 
 def test_a_lock_on_several_tells_each_and_takes_probes_from_each():
     waits = [wait(1, 2), wait(1, 3)]
-    lock, effects = step(None, Locked(ME, frozenset(waits), MARK), [])
+    state, effects = step(None, NewWaits(ME, frozenset(waits), MARK), [])
     assert effects == [Called(each) for each in waits]
     for probe in (arriving((0, 99), each) for each in waits):
-        assert step(lock, probe, [IN])[1] == [passed_on(probe)]
+        assert step(state, probe, [IN])[1] == [passed_on(probe)]
 
 
 @pytest.mark.parametrize("size", [16, 256, 2048])

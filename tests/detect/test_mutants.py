@@ -5,11 +5,12 @@ import dataclasses
 import pytest
 
 from bridge.detect import algorithm, graph
-from bridge.detect.algorithm import Alarm, Hop, Lock, Locked, Probe, Wait
+from bridge.detect.algorithm import Alarm, Hop, MonitorState, NewWaits, Probe
 from bridge.detect.cases import Cases
 from bridge.detect.monitors import Monitors
 from bridge.detect.observer import Observer
 from bridge.model.events import Deadlock
+from bridge.model.waits import Wait
 from tests.detect.sim import hosts
 from tests.detect.sim.explore import exhaust
 from tests.detect.sim.model import Violation
@@ -22,31 +23,31 @@ step, conclude = algorithm.step, Observer._conclude
 notice, repeat_notices = Monitors.notice, Monitors.repeat_notices
 
 
-def forward_probes(lock, event, waiting):
+def forward_probes(state, event, waiting):
     """Probes follow the calls. Monitors deliver a probe to the caller of its wait, so each wait is turned round."""
 
     def onward(path):
-        turned = (Wait(each.target, each.call, lock.me) for each in lock.waits)
-        return [Probe((0, 0), 0, Hop(each, lock.me, lock.mark, path)) for each in turned]
+        turned = (Wait(each.target, each.call, state.me) for each in state.waits)
+        return [Probe((0, 0), 0, Hop(each, state.me, state.mark, path)) for each in turned]
 
-    if isinstance(event, Locked):
-        lock = Lock(event.me, event.waits, event.mark, None, spread=True)
-        return (lock if event.waits else None), onward(None)
-    if not (lock and isinstance(event, Probe)):
-        return lock, []
-    if loop := algorithm._loop(event.path, lock):
-        return lock, [Alarm(tuple(Wait(each.target, each.call, each.caller) for each in reversed(loop)))]
-    return lock, onward(event.path)
+    if isinstance(event, NewWaits):
+        state = MonitorState(event.me, event.waits, event.mark, None, spread=True)
+        return (state if event.waits else None), onward(None)
+    if not (state and isinstance(event, Probe)):
+        return state, []
+    if loop := algorithm._loop(event.path, state):
+        return state, [Alarm(tuple(Wait(each.target, each.call, each.caller) for each in reversed(loop)))]
+    return state, onward(event.path)
 
 
-def reused_probes(lock, event, waiting):
+def reused_probes(state, event, waiting):
     """Every lock of a service has the same probe."""
-    return step(lock, dataclasses.replace(event, mark=-event.me.id) if isinstance(event, Locked) else event, waiting)
+    return step(state, dataclasses.replace(event, mark=-event.me.id) if isinstance(event, NewWaits) else event, waiting)
 
 
-def no_alarms(lock, event, waiting):
-    lock, effects = step(lock, event, waiting)
-    return lock, [effect for effect in effects if not isinstance(effect, Alarm)]
+def no_alarms(state, event, waiting):
+    state, effects = step(state, event, waiting)
+    return state, [effect for effect in effects if not isinstance(effect, Alarm)]
 
 
 def no_last_look(self, here, there, message):

@@ -5,9 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bridge.detect import confirm, protocol
-from bridge.detect.algorithm import Hop, Probe, Wait
+from bridge.detect.algorithm import Hop, Probe
 from bridge.model.errors import ProtocolError
 from bridge.model.events import Member
+from bridge.model.waits import Wait
 from bridge.term import Atom, Pid, decode, encode
 from tests.detect.support import cycle, pid
 

@@ -167,7 +167,7 @@ async def test_a_deadlock_is_logged_with_those_behind_it_and_then_resolved(rig, 
     await node.start(Doer(call_a), "behind")
     await node.cast("a", 1)
     await node.cast("behind", 1)
-    await until(lambda: node._detector.monitors.locks)
+    await until(lambda: node._detector.monitors.waiting)
     gate.set()
     [deadlock] = await until(lambda: events)
     assert node.deadlocks == [deadlock] and [member.name for member in deadlock.blocked] == ["behind"]

@@ -145,7 +145,7 @@ async def test_asyncio_timeouts_work_inside_a_handler(rig, loop_factory):
     await node.start(Doer(hang), "stuck")
     pid = await node.start(Doer(impatient))
     assert [await node.call(pid, n) for n in range(3)] == [0, 1, 2]
-    assert router(node).monitors == node._detector.monitors.locks == {}
+    assert router(node).monitors == node._detector.monitors.waiting == {}
 
 
 @rigged
@@ -311,7 +311,7 @@ async def test_nothing_is_left_after_close(rig, loop_factory):
     before = held()
     node, other = await rig.node(probe_delay=0), await rig.node("other")
     await other.cast(await node.start(Doer(relay)), sleeper)
-    await until(lambda: node._detector.monitors.locks and beam in node.nodes)
+    await until(lambda: node._detector.monitors.waiting and beam in node.nodes)
     await asyncio.gather(node.close(), other.close())
     await until(lambda: held() == before)
     assert router(node).monitors == router(node).replies == router(node).mesh.connections == {}

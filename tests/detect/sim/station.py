@@ -4,13 +4,14 @@ from collections import Counter, OrderedDict, deque
 from types import BuiltinMethodType
 
 from bridge.detect import confirm
-from bridge.detect.algorithm import Alarm, Wait
+from bridge.detect.algorithm import Alarm
 from bridge.detect.cases import Case, Cases
 from bridge.detect.delay import Delay
 from bridge.detect.monitors import Monitors
 from bridge.detect.observer import Closed, Describe, Examine, Observer, Tell
 from bridge.detect.protocol import member_term
 from bridge.model.events import Cycle, Member, Resolved
+from bridge.model.waits import Wait
 from bridge.term import Atom, Pid, decode, encode
 from tests.detect.sim.model import Call, Violation
 

@@ -8,8 +8,8 @@
 -export_type([hook/0]).
 
 -opaque hook() :: reference().
-%% The hook, the process that installed it, and the monitor.
--type state() :: {hook(), pid(), pid()}.
+%% The number of events to skip; then the hook, the process that installed it, and the monitor.
+-type state() :: {non_neg_integer(), {hook(), pid(), pid()}}.
 
 %% Has Server report to Monitor every message that is sent to it from now on. The hook lasts until
 %% remove/2, or until the calling process, which must be ddbridge_proxy, ends.
@@ -17,7 +17,7 @@
 install(Server, Monitor) ->
     Hook = make_ref(),
     set_relay(Hook, none),
-    order(Server, {install, {{ddbridge, Hook}, fun run/3, {Hook, self(), Monitor}}}),
+    order(Server, {install, {{ddbridge, Hook}, fun run/3, {0, {Hook, self(), Monitor}}}}),
     Hook.
 
 %% Names the relay that the hook tells when a callback has returned.
@@ -41,13 +41,16 @@ order(Server, Command) ->
 
 %% Runs inside the server. `sys' drops a hook that returns `done', and one that raises.
 -spec run(state(), term(), term()) -> state() | done.
-run({Hook, Owner, Monitor} = State, Event, _ServerName) ->
+run({Skip, Setup}, _Event, _ServerName) when Skip > 0 ->
+    {Skip - 1, Setup};
+run({0, {Hook, Owner, Monitor} = Setup}, Event, _ServerName) ->
     case whereis(ddbridge_proxy) =:= Owner andalso ddbridge_rows:read({hook, Hook}, false) of
         false ->
             done;
         Relay ->
-            _ = ddbridge_tap:is_flooded() orelse report(Monitor, Relay, Event),
-            State
+            Skip = ddbridge_tap:events_to_skip(),
+            _ = Skip =:= 0 andalso report(Monitor, Relay, Event),
+            {Skip, Setup}
     end.
 
 -spec report(pid(), pid() | none, term()) -> ok.

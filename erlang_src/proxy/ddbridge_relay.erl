@@ -32,10 +32,10 @@ max_backlog() -> 1000.
 -spec max_heap_megabytes() -> pos_integer().
 max_heap_megabytes() -> 64.
 
-%% After this many milliseconds without a message, a relay frees its copies, which may keep large
-%% binaries alive, and checks that it is still tracing.
--spec idle_ms() -> pos_integer().
-idle_ms() -> 1000.
+%% This often, a relay frees its old copies, which may keep large binaries alive, and checks that it
+%% is still tracing. Once a second costs an idle node next to nothing.
+-spec upkeep_ms() -> pos_integer().
+upkeep_ms() -> 1000.
 
 %% Tracing starts in microseconds, unless code is being loaded. The start of a relay is awaited
 %% for at most this many milliseconds, since ddbridge_proxy has other servers to look after.
@@ -49,6 +49,7 @@ start_link(Name, Server, Monitor) ->
     Init = fun() ->
         Session = trace_sends(Server),
         Started ! {Started, tracing},
+        _ = erlang:send_after(upkeep_ms(), self(), upkeep),
         loop(#relay{name = Name, server = Server, monitor = Monitor, session = Session})
     end,
     %% At a high priority, the relay drops its copies as fast as a busy node makes them.
@@ -69,17 +70,18 @@ callback_returned(Relay) ->
 -spec loop(#relay{}) -> ok.
 loop(Relay) ->
     receive
+        upkeep ->
+            true = garbage_collect(),
+            _ = erlang:send_after(upkeep_ms(), self(), upkeep),
+            case is_tracing(Relay) of
+                true -> loop(Relay);
+                false -> stop(Relay)
+            end;
         Message ->
-            case process_info(self(), message_queue_len) > {message_queue_len, max_backlog()} of
+            case ddbridge_process:info(self(), message_queue_len, 0) > max_backlog() of
                 true -> stop(Relay);
                 false -> loop(handle(Message, Relay))
             end
-    after idle_ms() ->
-        true = garbage_collect(),
-        case is_tracing(Relay) of
-            true -> loop(Relay);
-            false -> stop(Relay)
-        end
     end.
 
 -spec stop(#relay{}) -> ok.

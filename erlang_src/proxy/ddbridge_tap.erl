@@ -11,7 +11,7 @@
 %%
 %% gate/1, locked/2 and unlocked/1 serve module ddbridge, of this and of every earlier release.
 -module(ddbridge_tap).
--export([gate/1, locked/2, unlocked/1, report/2, is_tapped_for/1, is_flooded/0, reference_in/1]).
+-export([gate/1, locked/2, unlocked/1, report/2, is_tapped_for/1, events_to_skip/0, reference_in/1]).
 
 %% A call is held for at most this many milliseconds. That is long enough for a pause of Python's
 %% garbage collector, and short beside the 5 s after which a call times out by default.
@@ -25,12 +25,15 @@ max_backlog() -> 100.
 
 %%% For the servers of module ddbridge
 
-%% Handles one `sys' event.
--spec gate(term()) -> ok.
+%% Handles one `sys' event. The answer `{skip, Count}' lets the hook leave out that many of the next.
+-spec gate(term()) -> ok | {skip, pos_integer()}.
 gate(Event) ->
-    case is_flooded() of
-        true -> use_plain_calls();
-        false -> report(ddbridge_monitor:default(), Event)
+    case events_to_skip() of
+        0 ->
+            report(ddbridge_monitor:default(), Event);
+        Count ->
+            use_plain_calls(),
+            {skip, Count}
     end.
 
 %% Reports that the calling process now waits for Target to answer the call Ref.
@@ -58,6 +61,15 @@ is_tapped_for(Monitor) ->
     get('$ddbridge') =/= undefined andalso ddbridge_monitor:default() =:= Monitor.
 
 %%% For every proxied server
+
+%% Returns 0 unless the calling process is flooded. If it is, at least this many more events will
+%% come from the same flood, and the hook saves the server time by not looking at them.
+-spec events_to_skip() -> non_neg_integer().
+events_to_skip() ->
+    case is_flooded() of
+        true -> max_backlog();
+        false -> 0
+    end.
 
 -spec is_flooded() -> boolean().
 is_flooded() ->

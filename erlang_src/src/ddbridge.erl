@@ -71,20 +71,25 @@ start_named(How, Module, Args, Options) ->
 -spec hooked(options()) -> options().
 hooked(Options) ->
     Debug = proplists:get_value(debug, Options, []),
-    [{debug, Debug ++ [{install, {ddbridge, fun ddbridge:hook/3, none}}]} | lists:keydelete(debug, 1, Options)].
+    [{debug, Debug ++ [{install, {ddbridge, fun ddbridge:hook/3, 0}}]} | lists:keydelete(debug, 1, Options)].
 
-%% The key in the process dictionary tells call/2,3 that they run inside a proxied server. The tap
-%% erases it while the server is flooded.
--spec hook(none, term(), term()) -> none.
-hook(none, Event, _ServerName) ->
+%% The key in the process dictionary tells call/2,3 that they run inside a proxied server. While the
+%% server is flooded, the tap erases that key and has the hook skip events. The hook's state is the
+%% number of events to skip. It is `none' in a server that was started before an upgrade from 0.1.0.
+-spec hook(non_neg_integer() | none, term(), term()) -> non_neg_integer().
+hook(Skip, _Event, _ServerName) when is_integer(Skip), Skip > 0 ->
+    Skip - 1;
+hook(_, Event, _ServerName) ->
     case is_attached() of
         true ->
             put('$ddbridge', proxied),
-            tap({event, Event});
+            case tap({event, Event}) of
+                {skip, Count} -> Count;
+                _ -> 0
+            end;
         false ->
-            ok
-    end,
-    none.
+            0
+    end.
 
 %%% Calls
 
@@ -123,9 +128,9 @@ proxied_target(Server) ->
 -spec reported_call(pid() | {atom(), node()}, term(), timeout(), [term()]) -> term().
 reported_call(Target, Request, Timeout, Arguments) ->
     Ref = gen_server:send_request(Target, Request),
-    tap({locked, Ref, Target}),
+    _ = tap({locked, Ref, Target}),
     Response = gen_server:receive_response(Ref, Timeout),
-    tap({unlocked, Ref}),
+    _ = tap({unlocked, Ref}),
     case Response of
         {reply, Reply} -> Reply;
         Failure -> exit({exit_reason(Failure), {gen_server, call, Arguments}})
@@ -150,9 +155,9 @@ is_attached() ->
 
 %% The ddbridge may leave at any moment, and take its code with it. Releases that were built with this
 %% module meet later agents, so what it tells them must keep its form.
--spec tap(tuple()) -> ok.
+-spec tap(tuple()) -> term().
 tap(What) ->
-    try ddbridge_guest:tap(What) of _ -> ok catch error:_ -> ok end.
+    try ddbridge_guest:tap(What) catch error:_ -> ok end.
 
 %% Finds a server as Elixir's GenServer.whereis/1 does.
 -spec whereis(server()) -> pid() | {atom(), node()} | nil.

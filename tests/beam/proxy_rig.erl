@@ -53,7 +53,7 @@ held_until_passed() ->
 casts_are_not_held() ->
     proxy(),
     gen_server:cast(a, one),
-    kinds_from(a).
+    receive Event -> element(1, Event) end.
 
 only_the_last_queued_call_is_held() ->
     proxy(),
@@ -65,8 +65,8 @@ silent_monitor() ->
     proxy(),
     First = response(request(a, fun() -> first end)),
     {holding, _, Alias} = next(holding),
-    Alias ! {Alias, passed},
-    Mailbox = response(request(a, fun() -> process_info(self(), messages) end)),
+    PassLate = fun() -> Alias ! {Alias, passed}, process_info(self(), messages) end,
+    Mailbox = response(request(a, PassLate)),
     WhileStalled = kinds_from(a),
     {ping, Proxy} = next(ping),
     Proxy ! {pong, self()},
@@ -154,7 +154,9 @@ other_tracer() ->
     receive {trace, Server, 'receive', hello} -> ok after 10000 -> error(not_traced) end,
     erlang:trace(all, false, [all]),
     HasSessions = list_to_integer(erlang:system_info(otp_release)) >= 27,
-    HasSessions orelse await_true(fun() -> erlang:trace_info(Server, flags) =:= {flags, [send]} end),
+    %% The relay must notice even though its server is never idle.
+    IsTraced = fun() -> gen_server:cast(a, busy), erlang:trace_info(Server, flags) =:= {flags, [send]} end,
+    HasSessions orelse await_true(IsTraced),
     wait_is_relayed().
 
 %%% Coming and going

@@ -129,6 +129,8 @@ def test_a_server_that_is_stuck_when_ddbridge_leaves_goes_on_later(cluster, shop
         shop.eval("Me = self(), puppet:tell(a, fun() -> Me ! stuck, receive go -> ok end end), receive stuck -> ok end")
     eventually(lambda: not traces(shop))
     assert shop.eval("erlang:trace_info(whereis(a), flags)") == ("flags", [])
+    if int(shop.eval("list_to_binary(erlang:system_info(otp_release))")) >= 27:
+        eventually(lambda: shop.eval("trace:session_info(whereis(a))") == [])
     assert shop.eval("a ! go, gen_server:call(a, {echo, back})") == "back"
     assert hooks(shop, "a") == 0
 

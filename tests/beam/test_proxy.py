@@ -156,6 +156,20 @@ def test_a_request_that_never_blocked_is_no_lock(cluster, shop):
         assert [event.event for event in watch.events] == ["attached"]
 
 
+def test_a_wait_that_is_over_before_its_callback_is_no_lock(cluster, shop):
+    """The relay sees `a` call `b`, and then nothing more until the callback returns."""
+    shop.eval("puppet:start(a), puppet:start(b)")
+    with watching(cluster, shop, proxy=["a"], probe_delay=0) as watch:
+        shop.eval("""
+            Me = self(),
+            puppet:tell(a, fun() -> puppet:do(b, fun() -> ok end), Me ! answered, puppet:hang() end),
+            receive answered -> puppet:tell(b, fun() -> puppet:do(a, fun() -> ok end) end) end""")
+        shop.eval("puppet:start(c), puppet:start(d), puppet:ring([c, d])")  # Its report ends the test.
+        assert labels(watch.wait_for("deadlock")) == {"c", "d"}
+        eventually(lambda: not watch.watcher._posts[shop.name].proxy._tracker.unswept())
+        assert [event.event for event in watch.events] == ["attached", "deadlock"]
+
+
 def test_hosted_proxied_and_watched_services_in_one_cycle(cluster, shop):
     pythons = [cluster.python(f"py{n}", watch=False) for n in (1, 2)]
     hosted = [node.start(Hop(), f"hosted{n}") for n, node in enumerate(pythons)]

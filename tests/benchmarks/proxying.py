@@ -1,4 +1,4 @@
-"""A proxied call beside a local and a remote one, and the longest hold-up when Python fails."""
+"""A proxied call beside a local and a remote one, the cost of a flood, and the longest hold when Python fails."""
 
 import signal
 import threading
@@ -9,6 +9,14 @@ from tests.support.commands import attached
 
 ECHO = (Atom("echo"), b"key")
 START = "puppet:start(local), puppet:start(live), ddbridge:start({local, from_start}, puppet, #{}, [])"
+# The milliseconds from the first of 500,000 casts to the answer to a call behind them. The loop is compiled code.
+FLOOD = """
+    element(1, timer:tc(fun() ->
+        Copies = lists:duplicate(500000, Server),
+        lists:zipwith(fun gen_server:cast/2, Copies, Copies),
+        gen_server:call(Server, {echo, x}, infinity)
+    end)) / 1000
+"""
 
 
 def main():
@@ -29,6 +37,11 @@ def main():
             show(f"microseconds a call: {name}", [each[name] for each in rounds])
         for name in ("live", "from_start"):
             show(f"{name} / remote", [each[name] / each["remote"] for each in rounds])
+
+        with attached(cluster, "--no-follow", "--proxy", "live", node.name):
+            for name in ("local", "live", "from_start"):
+                floods = [node.eval(FLOOD, Server=Atom(name)) for _ in range(5)]
+                show(f"milliseconds for a flood of 500,000 casts: {name}", floods, "{:.0f}")
 
         for fault in (signal.SIGKILL, signal.SIGSTOP):
             held = []

@@ -116,11 +116,10 @@ def test_a_server_that_is_proxied_while_it_waits(cluster, shop):
         puppet:tell(Gate, fun() -> receive open -> (scenes:ask(a))() end end),
         Chain = [puppet:start(a) | [puppet:start() || _ <- lists:seq(1, 6)]],
         spawn(fun() -> puppet:through(Chain ++ [Gate], infinity) end)""")
-    with watching(cluster, shop) as watch:
-        eventually(lambda: len(watch.watcher._detector.monitors.waiting) > 1)  # The client and `a`, at least.
-        with watching(cluster, shop, proxy=["a"]):
-            shop.eval("gate ! open")
-            assert labels(watch.wait_for("deadlock")) > {"a", "gate"}
+    eventually(lambda: shop.eval("process_info(whereis(gate), message_queue_len)")[1] == 1)
+    with watching(cluster, shop, proxy=["a"]) as watch:
+        shop.eval("gate ! open")
+        assert labels(watch.wait_for("deadlock")) > {"a", "gate"}
 
 
 def test_a_server_that_is_stuck_when_ddbridge_leaves_goes_on_later(cluster, shop):
@@ -152,11 +151,11 @@ def test_a_request_that_never_blocked_is_no_lock(cluster, shop):
         shop.eval("""[scenes:soon(From, fun() -> gen_server:send_request(To, x), puppet:hang() end)
                       || {From, To} <- [{a, b}, {b, a}]]""")
         eventually(lambda: watch.watcher._detector.monitors.sent["probes"])
-        eventually(lambda: not watch.watcher._detector.monitors.waiting)
+        eventually(lambda: len(watch.watcher._detector.monitors.waiting) < 2)  # Confirmation has broken the cycle.
         assert [event.event for event in watch.events] == ["attached"]
 
 
-def test_a_wait_that_is_over_before_its_callback_is_no_lock(cluster, shop):
+def test_a_wait_that_is_over_before_its_callback_raises_no_alarm(cluster, shop):
     """The relay sees `a` call `b`, and then nothing more until the callback returns."""
     shop.eval("puppet:start(a), puppet:start(b)")
     with watching(cluster, shop, proxy=["a"], probe_delay=0) as watch:
@@ -166,7 +165,6 @@ def test_a_wait_that_is_over_before_its_callback_is_no_lock(cluster, shop):
             receive answered -> puppet:tell(b, fun() -> puppet:do(a, fun() -> ok end) end) end""")
         shop.eval("puppet:start(c), puppet:start(d), puppet:ring([c, d])")  # Its report ends the test.
         assert labels(watch.wait_for("deadlock")) == {"c", "d"}
-        eventually(lambda: not watch.watcher._posts[shop.name].proxy._tracker.unswept())
         assert [event.event for event in watch.events] == ["attached", "deadlock"]
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from bridge.model.events import Member
 from bridge.model.facts import Effort, Facts, Glance, Place, Unread
 from bridge.model.waits import Blocked
-from bridge.rules import names
+from bridge.rules import names, test_cases
 from bridge.rules.libraries import is_library
 from bridge.rules.spelling import module_text, pid_text, place_text
 from bridge.term import Atom, Pid
@@ -55,11 +55,12 @@ def is_own(member: Member) -> bool:
 
 def _named(facts: Facts, glance: Glance, member: Member, *, in_full: bool) -> Member:
     pid = glance.pid
-    name, module, application, own_frame = facts.together(
+    name, module, application, own_frame, test = facts.together(
         lambda: names.registered_name(facts, glance),
         lambda: names.callback_module(facts, glance),
         lambda: facts.ask(pid.node, "application", pid),
         lambda: member.own_frame or _deep_own_frame(facts, glance, is_member=in_full and bool(member.waits)),
+        lambda: test_cases.test_of(facts, glance),
     )
     elixir = member.language == "elixir" or (module or "").startswith("Elixir.")
     known_as = names.chosen_names(facts, pid, elixir=elixir) + _roles(glance, application)
@@ -77,6 +78,7 @@ def _named(facts: Facts, glance: Glance, member: Member, *, in_full: bool) -> Me
         application=str(application) if isinstance(application, Atom) else None,
         supervisor=parentage.supervisor,
         own_frame=own_frame,
+        test=test,
     )
 
 

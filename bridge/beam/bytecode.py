@@ -28,9 +28,11 @@ _PACKAGED = Path(__file__).parent / "erlang"
 APPLICATION = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "erlang_src"
 """The OTP application: the `SOURCE_FOLDERS`, and in a wheel `ebin` too."""
 
-SOURCE_FOLDERS = ("src", "agent", "proxy", "scenario", "tools")
+SOURCE_FOLDERS = ("src", "agent", "proxy", "scenario", "exec", "tools")
 AGENT = Atom("ddbridge_guest")
 SCENARIO = (Atom("ddbridge"), Atom("ddbridge_scenario"), Atom("ddbridge_scenario_service"))
+RELAY = Atom("ddbridge_exec")
+_UNBUNDLED = (*SCENARIO, RELAY)
 _AGENT_FOLDERS = ("agent", "proxy")
 _RECORD = "releases.json"
 # A compiler emits bytecode for at most this many releases before its own: OTP 29 has the option r26, but not r25.
@@ -125,7 +127,7 @@ def _compile(target: int) -> Modules:
     bundler = APPLICATION / "tools/ddbridge_bundle.erl"
     bundling = (*(f"-I{APPLICATION / folder}" for folder in _AGENT_FOLDERS), f"+{{parse_transform,{bundler.stem}}}")
     with tempfile.TemporaryDirectory() as folder:
-        out, plain = Path(folder), [bundler, *(sources_of(name)[0] for name in SCENARIO)]
+        out, plain = Path(folder), [bundler, *(sources_of(name)[0] for name in _UNBUNDLED)]
         compile_sources(plain, out, erlc_options=options, user_options=False)
         main = APPLICATION / f"agent/{AGENT}.erl"
         compile_sources([main], out, erlc_options=(*options, *bundling), user_options=False)
@@ -145,7 +147,7 @@ def _sources_in(folders: Sequence[str]) -> list[Path]:
 
 
 def _read_modules(folder: Path) -> Modules:
-    return {name: (folder / f"{name}.beam").read_bytes() for name in (AGENT, *SCENARIO)}
+    return {name: (folder / f"{name}.beam").read_bytes() for name in (AGENT, *_UNBUNDLED)}
 
 
 async def from_node(rpc: Rpc, names: Sequence[Atom]) -> Modules:

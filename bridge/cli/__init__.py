@@ -6,8 +6,10 @@ import importlib
 
 import click
 
+from bridge.cli import running
+
 # Each is imported when it is asked for, so that `check` does not pay for the others.
-_COMMANDS = ("demo", "check", "attach", "serve", "run", "bench", "report")
+_COMMANDS = ("demo", "check", "attach", "exec", "serve", "run", "bench", "report")
 
 
 class _Commands(click.Group):
@@ -17,7 +19,9 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        command: click.Command = getattr(importlib.import_module(f"bridge.cli.{cmd_name}"), cmd_name)
+        with running.failing_plainly():  # After Ctrl-C, click would exit with 1, which means a deadlock.
+            module = importlib.import_module(f"bridge.cli.{cmd_name}")
+        command: click.Command = getattr(module, cmd_name)
         return command
 
 
@@ -30,4 +34,5 @@ def main() -> None:
     Examples:
       ddbridge demo
       ddbridge check shop@db1 --cookie-file /etc/shop/cookie
+      ddbridge exec -- mix test
     """

@@ -55,7 +55,7 @@ def run(work: Coroutine[Any, Any, int], *, stopped: int | None = None) -> NoRetu
                 raise BridgeError("interrupted") from None
             return stopped
 
-    logging.basicConfig(format="ddbridge: %(message)s", level=logging.WARNING, handlers=[_StandardError()])
+    log_to_standard_error()
     with failing_plainly():
         try:
             with asyncio.Runner(loop_factory=_fastest_loop()) as runner:
@@ -64,6 +64,10 @@ def run(work: Coroutine[Any, Any, int], *, stopped: int | None = None) -> NoRetu
             if interrupted:  # With Python's own handler, a second Ctrl-C on the way out would print a traceback.
                 signal.signal(signal.SIGINT, signal.SIG_DFL)
     sys.exit(status)
+
+
+def log_to_standard_error() -> None:
+    logging.basicConfig(format="ddbridge: %(message)s", level=logging.WARNING, handlers=[_StandardError()])
 
 
 class _StandardError(logging.Handler):

@@ -10,7 +10,7 @@ import re
 import pytest
 
 # These reach Erlang through a command, so their text does not show it.
-BEAM_PATHS = ("tests/beam/", "tests/cli/", "tests/plugin/", "tests/test_wheel.py")
+BEAM_PATHS = ("tests/beam/", "tests/cli/", "tests/exec/", "tests/plugin/", "tests/test_wheel.py")
 STARTS_ERLANG = re.compile(r'start_beam|rig\.beam|find_tool|compile_sources|"(erl|erlc|elixir|mix|rebar3)"')
 # The simulator explores every order of events in these.
 SLOW_PATHS = ("tests/detect/test_exactness.py", "tests/detect/test_mutants.py")

@@ -1,0 +1,121 @@
+"""Accepts a command's BEAMs as they connect, and keeps each in the group that its name calls for."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import Callable
+
+from bridge.beam.cluster import in_background
+from bridge.executing.connection import BeamConnection, Named
+from bridge.executing.folder import BACKLOG
+from bridge.executing.group import Group
+from bridge.model.events import Cycle, Event, Note
+from bridge.term import Atom
+
+_UNDISTRIBUTED = "nonode@nohost"
+_LOOK_SECONDS = 3.0  # A BEAM that is stopping waits no longer than this; see ddbridge_exec.erl.
+
+
+class Beams:
+    """Use `start`, and `close` at the end."""
+
+    def __init__(self, publish: Callable[[Event], None]) -> None:
+        self.watched = 0  # How many have ended, or were left, after they were watched.
+        self._publish = publish
+        self.connected = 0
+        self._serving: dict[BeamConnection, asyncio.Task[None]] = {}
+        self._groups: list[Group] = []
+        self._looks: set[asyncio.Task[None]] = set()
+        # The cycles that stood when a BEAM changed its name. They are found again under the new one.
+        self._carried: set[tuple[BeamConnection, type[Event], frozenset[str]]] = set()
+
+    @property
+    def os_pids(self) -> list[int]:
+        return [beam.os_pid for beam in self._serving if beam.os_pid]
+
+    async def start(self, listener: socket.socket) -> None:
+        self._server = await asyncio.start_unix_server(self._accept, sock=listener, backlog=BACKLOG)
+
+    async def look(self) -> None:
+        """Takes a last look at the BEAMs that still run."""
+        await asyncio.gather(*(_look_at(group) for group in self._groups))
+
+    async def close(self) -> None:
+        self._server.close()
+        for beam in self._serving:
+            beam.close()
+        for look in self._looks:
+            look.cancel()
+        await asyncio.gather(*self._serving.values(), *self._looks, return_exceptions=True)
+
+    def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        beam = BeamConnection(reader, writer)
+        self.connected += 1
+        self._serving[beam] = in_background(self._serve(beam))
+
+    async def _serve(self, beam: BeamConnection) -> None:
+        place: tuple[Group, Atom] | None = None
+        try:
+            async for notice in beam.notices():
+                if isinstance(notice, Named):
+                    if place:
+                        self._carried |= {_key(beam, report) for report in place[0].standing.values()}
+                        left, place = place, None
+                        await self._leave(*left)
+                    place = self._group_for(notice.node), notice.node
+                    place[0].add(notice.node, beam)
+                elif place:
+                    look = in_background(self._last_look(place[0], beam))
+                    self._looks.add(look)
+                    look.add_done_callback(self._looks.discard)
+        finally:
+            beam.close()
+            try:
+                was_watched = bool(place and await self._leave(*place))
+                self.watched += was_watched
+            finally:
+                del self._serving[beam]
+
+    async def _last_look(self, group: Group, beam: BeamConnection) -> None:
+        try:
+            await _look_at(group)
+        finally:
+            beam.go_on()
+
+    def _group_for(self, node: Atom) -> Group:
+        """Two nodes can have one name, each with an EPMD of its own. They cannot be of one cluster."""
+        if node != _UNDISTRIBUTED:
+            for group in self._groups:
+                if not group.has(node) and not group.has(Atom(_UNDISTRIBUTED)):
+                    return group
+        self._groups.append(Group(self._pass_on))
+        return self._groups[-1]
+
+    async def _leave(self, group: Group, node: Atom) -> bool:
+        was_watched = await group.remove(node)
+        if group.is_empty:
+            self._groups.remove(group)
+            await group.close()
+        return was_watched
+
+    def _pass_on(self, group: Group, event: Event) -> None:
+        if isinstance(event, Cycle) and (beam := group.beams.get(event.cycle[0].node)):
+            if (key := _key(beam, event)) in self._carried:
+                self._carried.remove(key)
+                return
+            if event.cycle[0].node == _UNDISTRIBUTED and self.connected > 1:
+                text = f"the command has started several BEAMs; the next report is of OS process {beam.os_pid}"
+                self._publish(Note(node=_UNDISTRIBUTED, text=text))
+        self._publish(event)
+
+
+async def _look_at(group: Group) -> None:
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(_LOOK_SECONDS):
+            await group.look()
+
+
+def _key(beam: BeamConnection, report: Cycle) -> tuple[BeamConnection, type[Event], frozenset[str]]:
+    return beam, type(report), frozenset(member.pid for member in report.cycle)

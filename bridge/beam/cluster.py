@@ -8,15 +8,16 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import logging
-from collections.abc import Callable, Coroutine, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from bridge.beam.agent import AgentConnection
-from bridge.beam.channel import Channel, ForeignNode
+from bridge.beam.channel import Channel, PassedOver
 from bridge.beam.node_watch import NodeWatch
+from bridge.beam.peer_channel import PeerChannel
+from bridge.beam.ways import Ways
 from bridge.detect.detector import Detector
-from bridge.dist.settings import node_name
-from bridge.model.errors import ConfigError, Exit
+from bridge.model.errors import Exit
 from bridge.model.events import Member, Note, Uninspected
 from bridge.model.waits import node_of
 from bridge.survey import crowds
@@ -39,14 +40,11 @@ class Gap(NamedTuple):
     waiters: list[Pid]
 
 
-def names_of(nodes: str | Sequence[str]) -> list[Atom]:
-    if not nodes:
-        raise ConfigError("name at least one node")
-    return list(dict.fromkeys(map(node_name, [nodes] if isinstance(nodes, str) else nodes)))
-
-
 class Cluster:
-    """`new_channel` gives a way to a node, not yet opened."""
+    """`new_channel` gives a way to a node, not yet opened.
+
+    With `follow`, a node whose `DirectChannel` fails is reached through a peer that is connected to it.
+    """
 
     def __init__(
         self,
@@ -61,8 +59,8 @@ class Cluster:
         self.named = list(named)
         self.watches: dict[Atom, NodeWatch] = {}
         self.survey = Survey(detector, probe_delay, self._expected)
+        self.ways = Ways(new_channel, self._agents if follow else None)
         self._detector = detector
-        self._new_channel = new_channel
         self._follow = follow
         self._budget = budget
         self._keepers: dict[Atom, asyncio.Task[None]] = {}
@@ -78,8 +76,23 @@ class Cluster:
         self._surveying = in_background(self.survey.run())
 
     async def join(self, nodes: Sequence[Atom]) -> None:
-        """Attaches to `nodes` once. Each failure is left in the `error` of its watch."""
-        await asyncio.gather(*(self._watch(node).attach() for node in nodes))
+        """Attaches to `nodes` once. Each failure is left in the `error` of its watch.
+
+        While one of them is out of reach, the cluster is followed from the others, since any peer may have a way.
+        """
+
+        async def attach(watch: NodeWatch) -> None:
+            if await watch.attach() and not all(each.agent for each in wanted):
+                await attach_all(sorted(self._mentioned() - self.watches.keys()))
+
+        async def attach_all(some: Sequence[Atom]) -> None:
+            await asyncio.gather(*map(attach, [self._watch(node) for node in some]))
+
+        wanted = [self._watch(node) for node in nodes]
+        while nodes:
+            await attach_all(nodes)
+            failed = [node for node, watch in self.watches.items() if watch.error and node not in self._keepers]
+            nodes = [node for node in failed if await self.ways.has_new_way(node)]
 
     async def join_the_rest(self) -> None:
         while new := sorted(self._mentioned() - self.watches.keys()):
@@ -98,6 +111,7 @@ class Cluster:
         for node in [node for node, watch in self.watches.items() if watch.error and node not in needed]:
             if keeper := self._keepers.pop(node, None):
                 keeper.cancel()
+            self.ways.forget(node)
             await self.watches.pop(node).close()
 
     async def stop(self) -> None:
@@ -116,8 +130,8 @@ class Cluster:
         found = {}
         peers = self._peers() if self._follow else set()
         for node, watch in self.watches.items():
-            is_part = node in peers and not isinstance(watch.error, ForeignNode)
-            if watch.error and (node in self.named or node in out_of_sight or is_part):
+            is_part = (node in self.named or node in peers) and not isinstance(watch.error, PassedOver)
+            if watch.error and (is_part or node in out_of_sight):
                 found[node] = Gap(str(watch.error), True, out_of_sight.get(node, []))
         for node in out_of_sight.keys() - self.watches.keys():
             if reason := await self._why_unwatched(node, out_of_sight[node][0]):
@@ -128,9 +142,7 @@ class Cluster:
         return Uninspected(node=str(node), reason=gap.reason, blocked=await crowds.describe(self.survey, gap.waiters))
 
     def notes(self) -> list[Note]:
-        foreign = (watch for watch in self.watches.values() if isinstance(watch.error, ForeignNode))
-        text = "it is neither a BEAM node nor a ddbridge node, and is not inspected"
-        return [Note(node=str(watch.node), text=text) for watch in foreign if watch.node not in self.named]
+        return [Note(node=str(node), text=text) for node, watch in self.watches.items() for text in _remarks(watch)]
 
     async def _why_unwatched(self, node: Atom, waiter: Pid) -> str | None:
         """None if another ddbridge watches `node`. It is asked by way of the node of one who waits for it."""
@@ -149,9 +161,12 @@ class Cluster:
         return self.watches[node]
 
     async def _connect(self, node: Atom) -> AgentConnection:
-        agent = AgentConnection(self._new_channel(node), self._budget, self._detector.receive)
+        agent = AgentConnection(await self.ways.to(node), self._budget, self._detector.receive)
         await agent.open()
         return agent
+
+    def _agents(self) -> list[AgentConnection]:
+        return [watch.agent for watch in self.watches.values() if watch.agent]
 
     def _expected(self) -> set[Atom]:
         """The nodes that are about to be inspected, unless that fails."""
@@ -179,6 +194,13 @@ class Cluster:
             await watch.caught_up.wait()
         await self.survey.update()
         return await crowds.behind(self.survey, members)
+
+
+def _remarks(watch: NodeWatch) -> Iterator[str]:
+    if isinstance(watch.error, PassedOver):
+        yield str(watch.error).replace(watch.node, "it", 1)
+    if watch.agent and isinstance(channel := watch.agent.channel, PeerChannel):
+        yield f"it is inspected through {channel.peer.node}, because {channel.why}"
 
 
 def in_background(work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:

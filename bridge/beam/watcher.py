@@ -4,27 +4,31 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Self
 
-from bridge.beam.channel import DirectChannel
-from bridge.beam.cluster import DEFAULT_BUDGET, Cluster, in_background, names_of
+from bridge.beam.channel import PassedOver
+from bridge.beam.cluster import DEFAULT_BUDGET, Cluster, in_background
+from bridge.beam.peer_channel import PeerChannel
 from bridge.beam.proxy import Proxy, refusal
+from bridge.beam.reaching import as_names, find_targets
 from bridge.beam.reviews import Reviews
 from bridge.detect.detector import Detector
 from bridge.dist.cookie import find_cookie
 from bridge.dist.settings import Network
 from bridge.hosting.node import DEFAULT_PROBE_DELAY, Node
 from bridge.model.errors import ConfigError
-from bridge.model.events import Attached, Deadlock, Event, Statistics
+from bridge.model.events import Attached, Deadlock, Event, Statistics, Uninspected
 
 
 class Watcher:
     """What `ddbridge attach` does. Subscribe, then use it with `async with`.
 
-    Entering raises `BridgeError` if a named node cannot be watched or a name cannot be proxied. With `long_wait`,
-    waits that last that many seconds are reported too. `budget` is the share of one scheduler that the search for
-    waiters may use on each node. With `beside`, it shares the monitors and the events of a running `Node`.
+    No `nodes` mean those that this host's EPMD lists. Entering raises `BridgeError` if a named node cannot be
+    watched, if no node can be, or if a name cannot be proxied. With `long_wait`, waits that last that many seconds
+    are reported too. `budget` is the share of one scheduler that the search for waiters may use on each node.
+    With `beside`, it shares the monitors and the events of a running `Node`.
     """
 
     def __init__(
@@ -46,16 +50,12 @@ class Watcher:
             raise ConfigError("a long wait must last more than 0 seconds")
         if not 0 < budget <= 1:
             raise ConfigError("the budget must be more than 0 and at most one whole scheduler")
-        named, secret, settings = names_of(nodes), find_cookie(cookie), network or Network()
+        self._names = as_names(nodes)
+        # A local node may turn out to have no distribution, which says more than that there is no cookie.
+        self._cookie = find_cookie(cookie) if any("@" in name for name in self._names) else cookie
+        self._network = network or Network()
         self._detector = beside._detector if beside else Detector()
-        self._new_cluster: Callable[[], Cluster] = lambda: Cluster(
-            named,
-            self._detector,
-            lambda node: DirectChannel(node, secret, settings),
-            follow=follow,
-            probe_delay=probe_delay,
-            budget=budget,
-        )
+        self._new_cluster = functools.partial(Cluster, follow=follow, probe_delay=probe_delay, budget=budget)
         self._cluster: Cluster | None = None
         self._proxy = list(dict.fromkeys([proxy] if isinstance(proxy, str) else proxy))
         self._owns_detector = beside is None
@@ -72,14 +72,20 @@ class Watcher:
         return [report for report in self._detector.standing if isinstance(report, Deadlock)]
 
     async def __aenter__(self) -> Self:
-        cluster = self._cluster = self._new_cluster()
+        targets = await find_targets(self._names, self._cookie, self._network)
+        cluster = self._cluster = self._new_cluster(targets.nodes, self._detector, targets.new_channel)
+        if self._proxy:  # Nothing can be proxied through a peer.
+            cluster.ways.prefer_dial.update(cluster.named)
         try:
             with self._detector.holding_events():
                 await cluster.join(cluster.named)
-                for node in cluster.named:
-                    if error := cluster.watches[node].error:
-                        raise error
+                errors = [error for node in cluster.named if (error := cluster.watches[node].error)]
+                for error in errors:
+                    if not cluster.attached or not (targets.listed or isinstance(error, PassedOver)):
+                        raise await targets.explain(error)
                 await cluster.join_the_rest()
+                if errors and targets.listed:
+                    await self._leave_strangers(cluster)
                 await self._take_names(cluster)
                 self._detector.publish_first(Attached(nodes=tuple(cluster.attached)))
         except BaseException:
@@ -104,9 +110,24 @@ class Watcher:
                 await self._detector.close()
             await cluster.close()
 
+    async def _leave_strangers(self, cluster: Cluster) -> None:
+        """Reports once on the listed nodes that refuse us and are no part of the cluster, and dials them no more.
+
+        Such a node usually has another cookie, and would log each attempt.
+        """
+        errors = {node: watch.error for node, watch in cluster.watches.items() if watch.error}
+        notes = {note.node: note for note in cluster.notes()}
+        cluster.named = [node for node in cluster.named if node not in errors]
+        await cluster.let_go()
+        for node in sorted(errors.keys() - cluster.watches.keys()):
+            self._detector.publish(notes.get(node) or Uninspected(node=str(node), reason=str(errors[node]), blocked=()))
+
     async def _take_names(self, cluster: Cluster) -> None:
         """Each name is proxied on every named node that has it, and nothing is changed unless all can be."""
         for node, watch in cluster.watches.items():
+            channel = watch.agent.channel if watch.agent else None
+            if self._proxy and node in cluster.named and isinstance(channel, PeerChannel):
+                raise ConfigError(f"cannot proxy on {node}, which only a peer can reach: {channel.why}")
             await watch.choose(self._proxy if node in cluster.named else [])
         for name in self._proxy:
             if not any(name in watch.wanted for watch in cluster.watches.values()):

@@ -20,7 +20,7 @@ from bridge.model.events import Event
 
 
 @click.command()
-@click.argument("nodes", nargs=-1, required=True, metavar="NODE...")
+@click.argument("nodes", nargs=-1, metavar="[NODE]...")
 @options.follow
 @click.option("--proxy", multiple=True, metavar="NAME", help="Proxy this registered gen_server. Repeatable.")
 @options.probe_delay()
@@ -58,13 +58,15 @@ def attach(
 ) -> None:
     """Report deadlocks as they form, until stopped.
 
+    With no NODE, watch the nodes that this host's EPMD lists.
+
     \b
     Example:
       ddbridge attach shop@db1 --metrics 9465 --format json >> events.jsonl
     """
 
     async def work() -> int:
-        output = Output(output_format, report, f"ddbridge attach {' '.join(nodes)}")
+        output = Output(output_format, report, " ".join(["ddbridge attach", *nodes]))
         cookie, network = options.reach(connection)
         watcher = Watcher(
             nodes,

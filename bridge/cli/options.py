@@ -25,9 +25,20 @@ output_format = click.option(
     help="json prints one event a line.",
 )
 report = click.option("--report", type=PATH, metavar="FILE.html", help="Also write a self-contained page.")
-follow = click.option(
-    "--follow/--no-follow", default=True, help="Follow the cluster (default), or keep to the named nodes."
-)
+
+
+def follow(command: Command) -> Command:
+    """How a command visits a cluster: how far, and under which name. `reach` takes the name."""
+    for option in (
+        click.option(
+            "--own-name", metavar="NAME@HOST", help="Dial under this node name, for nodes that use net_kernel:allow."
+        ),
+        click.option(
+            "--follow/--no-follow", default=True, help="Follow the cluster (default), or keep to the named nodes."
+        ),
+    ):
+        command = option(command)
+    return command
 
 
 def probe_delay(default: float = DEFAULT_PROBE_DELAY) -> Callable[[Command], Command]:
@@ -62,12 +73,16 @@ def connection(command: Command) -> Command:
     return command
 
 
-def reach(options: dict[str, Any], *, peers: Sequence[str] = (), **settings: Any) -> tuple[str, Network]:
-    """The cookie and the network from the options of `connection`. With `peers`, `--port` is theirs alone."""
+def reach(options: dict[str, Any], *, peers: Sequence[str] = (), **settings: Any) -> tuple[str | None, Network]:
+    """The cookie and the network from the options of `connection`. With `peers`, `--port` is theirs alone.
+
+    The cookie is None if no option gives it. Whoever needs it then looks in the environment and in Erlang's own file.
+    """
     ca, cert, key, port = (options[name] for name in ("tls_ca", "tls_cert", "tls_key", "port"))
     if (ca or cert or key) and not (ca and cert):
         raise ConfigError("TLS needs both --tls-ca and --tls-cert")
     if port:
         settings = {"epmd": False, "port": port, **settings, "peer_ports": dict.fromkeys(peers, port)}
-    network = Network(tls=Tls(ca=ca, cert=cert, key=key) if ca else None, **settings)
-    return find_cookie(options["cookie"], options["cookie_file"]), network
+    network = Network(tls=Tls(ca=ca, cert=cert, key=key) if ca else None, own_name=options.get("own_name"), **settings)
+    is_given = options["cookie"] is not None or options["cookie_file"] is not None
+    return find_cookie(options["cookie"], options["cookie_file"]) if is_given else None, network

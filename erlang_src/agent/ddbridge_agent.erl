@@ -31,7 +31,9 @@ version() -> 2.
 max_helpers() -> 128.
 
 %% A helper holds the shapes of one batch of questions. A sweeper holds two lists of all processes, at 16 MB a million.
--spec megabytes(helper | sweeper) -> pos_integer().
+%% A stand-in holds only the messages on their way through it.
+-spec megabytes(helper | sweeper | stand_in) -> pos_integer().
+megabytes(stand_in) -> 64;
 megabytes(helper) -> 128;
 megabytes(sweeper) -> 128 + erlang:system_info(process_limit) div 10000.
 
@@ -97,6 +99,8 @@ request({poll, Mode}, {Pid, _} = From, #agent{watchers = Watchers} = Agent) when
     #watcher{sweeper = Sweeper} = Watcher = map_get(Pid, Watchers),
     Sweeper ! {poll, From, Mode},
     Agent#agent{watchers = Watchers#{Pid := Watcher#watcher{heard = erlang:monotonic_time()}}};
+request({stand_in, Node}, {Watcher, _} = From, Agent) when is_atom(Node), is_map_key(Watcher, Agent#agent.watchers) ->
+    answer(From, {ok, spawn_quietly(fun() -> ddbridge_stand_in:run(Watcher, Node) end, megabytes(stand_in))}, Agent);
 request({proxy, _, _} = Request, From, #agent{proxy = none, identity = #{name := ddbridge}} = Agent) ->
     request(Request, From, Agent#agent{proxy = ddbridge_proxy:start_link()});
 request(Request, {Pid, Tag} = From, #agent{helpers = Helpers} = Agent) ->

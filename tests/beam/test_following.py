@@ -122,23 +122,21 @@ def test_a_deadlock_is_not_reported_again_after_a_reconnection(cluster, shop, cu
 
 
 def test_a_peer_that_cannot_be_inspected_makes_the_check_incomplete(cluster, shop):
-    vault = cluster.beam("vault", watch=False)
-    vault.eval(
-        "puppet:start(safe), erlang:set_cookie(Shop, erlang:get_cookie()), erlang:set_cookie(other)", Shop=shop.name
-    )
+    """Only a Python node is connected to the vault, and it cannot carry us there."""
+    vault, node = cluster.beam("vault", watch=False), python(cluster, "py", "pricing")
+    vault.eval("puppet:tell(puppet:start(safe), fun puppet:hang/0), net_adm:ping(Python)", Python=node.name)
+    vault.eval("erlang:set_cookie(other)")
     shop.eval(
-        "puppet:tell(puppet:start(teller), fun() -> puppet:do(Safe, fun puppet:hang/0) end)", Safe=at(vault, "safe")
+        "puppet:tell(puppet:start(teller), fun() -> puppet:through(Chain, infinity) end)",
+        Chain=[at(node, "pricing"), at(vault, "safe")],
     )
-    eventually(lambda: shop.eval("nodes()"))
+    eventually(lambda: vault.eval("process_info(whereis(safe), message_queue_len)")[1])
     result = checked(cluster, shop)
     (event,) = result.events
-    assert (event.event, event.node, [member.name for member in event.blocked]) == (
-        "uninspected",
-        vault.name,
-        ["teller"],
-    )
+    assert (event.event, event.node) == ("uninspected", vault.name)
+    assert [member.name for member in event.blocked] == ["pricing", "teller"]
     assert "cookie" in event.reason
-    assert not result.complete
+    assert (result.complete, result.verdict) == (False, "unknown")
     assert checked(cluster, shop, follow=False).complete
 
 

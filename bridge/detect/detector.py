@@ -27,9 +27,13 @@ _DESCRIBE_AT_ONCE = 2000  # Bounds the memory that one answer takes on a node.
 
 
 class Detector:
-    """`sites` are the nodes whose waits it is told of, through `set_waits`."""
+    """`sites` are the nodes whose waits it is told of, through `set_waits`.
 
-    def __init__(self, effort: Effort = Effort.NORMAL) -> None:
+    With `is_still`, their facts never change, as those of crash dumps, so no case gains from a pause.
+    """
+
+    def __init__(self, effort: Effort = Effort.NORMAL, *, is_still: bool = False) -> None:
+        self._is_still = is_still
         self.effort = effort  # The most that confirming a cycle may cost its nodes.
         self.sites: dict[str, Site] = {}
         self._observer = Observer(self.sites)
@@ -204,8 +208,8 @@ class Detector:
             for listener in self.on_proved if not job.verdict.doubt else ():
                 listener(report_of(job.case, job.verdict, ()))
             self._observer.described(job.case, job.verdict, await self._blocked(job.case, job.behind))
-        else:
-            if job.later:
+        elif not (job.later and self._is_still and job.case.settled):
+            if job.later and not self._is_still:
                 pause = self._pauses.get(job.case, _FIRST_PAUSE_SECONDS)
                 self._pauses[job.case] = min(4 * pause, _MAX_PAUSE_SECONDS)
                 await asyncio.sleep(pause)

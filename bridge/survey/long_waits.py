@@ -37,8 +37,9 @@ class Chains:
 class LongWaits:
     """A wait is long once it has been seen for `seconds`."""
 
-    def __init__(self, survey: Survey, seconds: float) -> None:
+    def __init__(self, survey: Survey, seconds: float, sample_seconds: float = _SAMPLE_SECONDS) -> None:
         self._survey = survey
+        self._sample_seconds = sample_seconds
         self._seconds = seconds
         self._first_seen: dict[tuple[Pid, int], float] = {}  # For the waits that only the monitors know.
 
@@ -147,7 +148,7 @@ class LongWaits:
         if ours:
             began = time.monotonic()
             before = await fetcher.solve(fetcher.facts(Effort.OPTIONAL), chain_ends.sample, ours)
-            await asyncio.sleep(_SAMPLE_SECONDS)
+            await asyncio.sleep(self._sample_seconds)
             now, behind = time.monotonic(), [self._crowd(end, ends[end]) for end in ours]
 
             def examine(facts: Facts, at: int) -> chain_ends.End | None:

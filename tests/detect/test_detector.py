@@ -152,3 +152,22 @@ async def test_a_malformed_message_is_logged_and_changes_nothing(rig, message, c
     rig.block(*cycle(0, 1))
     assert (await rig.events.get()).event == "deadlock"
     assert "malformed" in caplog.text
+
+
+@on_a_loop
+async def test_facts_that_never_change_are_judged_without_a_pause_and_then_left_alone(rig):
+    async def counting(route, request):
+        asked.append(request[0])
+        return await Site.ask(rig.site, route, request)
+
+    asked, rig.site.proof, rig.site.ask = [], "unproved", counting
+    module._FIRST_PAUSE_SECONDS = 3600  # The fixture restores it.
+    still = Detector(is_still=True)
+    still.sites["A"] = rig.site
+    for each in cycle(0, 1):
+        still.set_waits(each.caller, frozenset([each]))
+    await still.settle()
+    for _ in range(20):
+        await asyncio.sleep(0)
+    assert ([report.event for report in still.standing], asked) == (["suspected"], ["attest", "attest"])
+    await still.close()

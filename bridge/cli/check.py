@@ -8,10 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from bridge.beam.reaching import check_live
+from bridge.checking import are_dumps
 from bridge.cli import options, running
 from bridge.cli.output import Output
+from bridge.cli.progress import progress_bar
+from bridge.dump.checking import check_dumps
 from bridge.model.errors import BridgeError
 from bridge.model.events import VERDICTS, Attached, Checked, Cycle
 from bridge.report.wording import printable
@@ -21,7 +25,7 @@ _EARLY_SECONDS = 1.5  # If describing the crowd behind a deadlock takes longer t
 
 
 @click.command()
-@click.argument("nodes", nargs=-1, metavar="[NODE]...")
+@click.argument("nodes", nargs=-1, metavar="[NODE|DUMP]...")
 @options.follow
 @click.option(
     "--fail-on", type=click.Choice(["suspected", "waiting"]), help="Give status 1 for this verdict, or a worse one."
@@ -29,7 +33,7 @@ _EARLY_SECONDS = 1.5  # If describing the crowd behind a deadlock takes longer t
 @click.option("--thorough", is_flag=True, help="Read the candidates of a cycle even where that is costly for the node.")
 @options.output_format
 @options.report
-@options.timeout("Give up after this long.")
+@options.timeout("Give up after this long. Crash dumps have no limit unless this is given.")
 @options.connection
 def check(
     nodes: tuple[str, ...],
@@ -43,22 +47,29 @@ def check(
 ) -> None:
     """Report the deadlocks and long waits that stand now, then leave.
 
+    An argument that is a file, or - for standard input, is read as a crash dump. Give one for each node.
+
     The status is 1 for a deadlock, 2 if ddbridge could not tell, and otherwise 0.
 
     \b
-    Example:
+    Examples:
       ddbridge check shop@db1 --cookie-file /etc/shop/cookie --report hang.html
+      ddbridge check erl_crash.dump
     """
+    has_timeout = click.get_current_context().get_parameter_source("timeout") != ParameterSource.DEFAULT
 
     async def work() -> int:
         output = Output(output_format, report, " ".join(["ddbridge check", *nodes]))
         early = _EarlyDeadlocks(output)
         try:
-            cookie, network = options.reach(connection)
-            async with asyncio.timeout(timeout):
-                result = await check_live(
-                    nodes, cookie, follow=follow, network=network, thorough=thorough, on_proved=early.add
-                )
+            if are_dumps(nodes):
+                result = await _read_dumps(nodes, timeout if has_timeout else None)
+            else:
+                cookie, network = options.reach(connection)
+                async with asyncio.timeout(timeout):
+                    result = await check_live(
+                        nodes, cookie, follow=follow, network=network, thorough=thorough, on_proved=early.add
+                    )
         except TimeoutError:
             result = early.result(f"no verdict within {timeout:g} s; a node may be frozen, or raise --timeout")
         except BridgeError as error:
@@ -74,6 +85,16 @@ def check(
         return _status(result, fail_on)
 
     running.run(work())
+
+
+async def _read_dumps(paths: tuple[str, ...], timeout: float | None) -> CheckResult:
+    """A dump cannot hang as a node can, and a large one takes as long as it takes."""
+    try:
+        with progress_bar() as progress:
+            async with asyncio.timeout(timeout):
+                return await check_dumps(paths, progress)
+    except TimeoutError:
+        raise BridgeError(f"no verdict within {timeout:g} s; raise --timeout, or leave it out") from None
 
 
 class _EarlyDeadlocks:

@@ -1,0 +1,156 @@
+"""Checks crash dumps with the survey, the rules and the detector that check a live cluster."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterable, Sequence
+
+from bridge.detect.detector import Detector
+from bridge.dump import gaps
+from bridge.dump.crossing import DumpSite
+from bridge.dump.files import Progress, open_text
+from bridge.dump.processes import Dump, read_dump
+from bridge.dump.queues import largest_queues
+from bridge.dump.source import DumpSource
+from bridge.dump.sweep import Sweep
+from bridge.model.events import Caution, DumpRead, Event, Member, Note, Suspected, Uninspected
+from bridge.model.facts import Effort, Glance
+from bridge.model.waits import Target
+from bridge.rules.spelling import pid_text
+from bridge.survey import crowds
+from bridge.survey.long_waits import Chains, LongWaits
+from bridge.survey.survey import Survey
+from bridge.survey.verdict import CheckResult, conclude, unread_cycles
+from bridge.term import Atom, Pid
+
+_MAX_CAUTIONS = 10  # Waits that cannot be followed are named for this many different reasons.
+
+
+async def check_dumps(paths: Sequence[str], progress: Progress | None = None) -> CheckResult:
+    """Raises `ConfigError` if one of the files cannot be read, or is no crash dump."""
+    progress = progress or (lambda *_: None)
+    with contextlib.ExitStack() as opened:
+        texts = [opened.enter_context(contextlib.closing(await open_text(p, progress))) for p in dict.fromkeys(paths)]
+        dumps = [await read_dump(text, progress) for text in texts]
+        events: list[Event] = [_introduction(dump) for dump in dumps]
+        blind_spots: list[str] = []
+        for dump in dumps:
+            theirs = list(gaps.blind_spots(dump))
+            blind_spots += theirs
+            events += [Caution(node=str(dump.node), reason=reason) for reason in theirs]
+            if text := gaps.harmless_cut(dump):
+                events.append(Note(node=str(dump.node), text=text))
+        for number, cluster in enumerate(_clusters(dumps)):
+            if number:
+                apart = "{} is checked apart from the dumps before it, which are of another run of its node or cluster"
+                events += [Note(node=str(dump.node), text=apart.format(dump.text.name)) for dump in cluster]
+            check = _Check(cluster, progress)
+            await check.run()
+            events += check.events
+            blind_spots += check.blind_spots
+    is_complete = not any(isinstance(event, Caution | Uninspected) for event in events)
+    return conclude(list(dict.fromkeys(dump.node for dump in dumps)), events, is_complete, blind_spots)
+
+
+def _introduction(dump: Dump) -> DumpRead:
+    _, written, slogan, release = dump.heading
+    return DumpRead(node=str(dump.node), file=dump.text.name, otp_release=release, written=written, slogan=slogan)
+
+
+def _clusters(dumps: Sequence[Dump]) -> list[list[Dump]]:
+    """Two dumps of one node, or of nodes that did not know each other's run, have no waits in common."""
+    clusters: list[list[Dump]] = []
+    for dump in dumps:
+        fitting = (each for each in clusters if all(dump.nodes.fits_with(other.nodes) for other in each))
+        if cluster := next(fitting, None):
+            cluster.append(dump)
+        else:
+            clusters.append([dump])
+    return clusters
+
+
+class _Check:
+    """The check of dumps that belong together. Reading harms no node, so it goes as far as a verdict needs."""
+
+    def __init__(self, dumps: Sequence[Dump], progress: Progress) -> None:
+        self.events: list[Event] = []
+        self.blind_spots: list[str] = []
+        self._dumps = {str(dump.node): dump for dump in dumps}
+        self._progress = progress
+        self._sweeps = [Sweep(dump, progress) for dump in dumps]
+        self._sources = [DumpSource(dump) for dump in dumps]
+        self._detector = Detector(Effort.THOROUGH, is_still=True)
+        self._survey = Survey(self._detector)
+        self._detector.find_crowds_with(self._crowd_behind)
+        for dump, source in zip(dumps, self._sources, strict=True):
+            witness = self._survey.add_source(dump.node, source)
+            self._detector.sites[dump.node] = DumpSite(witness, self._survey.fetcher)
+
+    async def run(self) -> None:
+        try:
+            await self._find_waits()
+            await self._detector.settle()
+            await self._report()
+        finally:
+            await self._detector.close()
+
+    async def _find_waits(self) -> None:
+        found = [glance for sweep in self._sweeps for glance in await sweep.everything()]
+        self._progress("Looking for cycles", 0, None)
+        while found:
+            while found:
+                self._survey.note(found)
+                found = await self._follow(_monitored_by(found))
+            await self._survey.update()
+            found = await self._follow({target for source in self._sources for target in source.followed})
+
+    async def _follow(self, targets: set[Target]) -> list[Glance]:
+        return [glance for sweep in self._sweeps for glance in await sweep.follow(targets)]
+
+    async def _crowd_behind(self, members: list[Pid]) -> tuple[Member, ...]:
+        return await crowds.behind(self._survey, members)
+
+    async def _report(self) -> None:
+        long_waits = LongWaits(self._survey, seconds=0, sample_seconds=0)
+        chains = await long_waits.chains()
+        reports = self._detector.standing
+        self.events += sorted(reports, key=lambda report: isinstance(report, Suspected))
+        self.blind_spots += unread_cycles(self._detector)
+        await self._report_missing_nodes(chains)
+        await self._report_unfollowed_waits()
+        self.events += await largest_queues(self._survey, long_waits, chains.ends, self._dumps)
+        if chains.unexplained and not any(isinstance(report, Suspected) for report in reports):
+            some = ", ".join(f"{pid_text(pid)} on {pid.node}" for pid in chains.unexplained[:3])
+            self.blind_spots.append(f"{some} seem to wait in a cycle, which the dump does not confirm")
+
+    async def _report_missing_nodes(self, chains: Chains) -> None:
+        """A wait on such a node can be on a cycle only if something from such a node waits for the waiter in turn."""
+        candidates = self._survey.map.candidates(lambda node: node not in self._dumps) if chains.out_of_sight else {}
+        for node, waiters in chains.out_of_sight.items():
+            blocked = await crowds.describe(self._survey, waiters)
+            self.events.append(Uninspected(node=str(node), reason=_missing(node), blocked=blocked))
+            if any(pid in candidates for pid in waiters):
+                self.blind_spots.append(f"a possible cycle leads through {node}; check its dump together with this one")
+
+    async def _report_unfollowed_waits(self) -> None:
+        """These are the waits of which the dump does not show whom they are for, such as those for a lock."""
+        by_reason: dict[tuple[Atom, str], list[Pid]] = {}
+        for pid, reading in self._survey.map.readings.items():
+            blocked = reading.blocked
+            if blocked and blocked.unread and not blocked.waits and not blocked.routine:
+                what = f"waits for {blocked.resource}" if blocked.resource else "is in a wait"
+                by_reason.setdefault((pid.node, f"{what} that cannot be followed: {blocked.unread}"), []).append(pid)
+        for (node, reason), pids in list(by_reason.items())[:_MAX_CAUTIONS]:
+            (first,) = await crowds.describe(self._survey, pids[:1])
+            who = first.label + (f", like {len(pids) - 1:,} more," if len(pids) > 1 else "")
+            text = f"{who} {reason.replace('{caller}', first.label).replace('{callee}', 'its target')}"
+            self.events.append(Caution(node=str(node), reason=text))
+            self.blind_spots.append(f"on {node}, {text}")
+
+
+def _monitored_by(waiters: Iterable[Glance]) -> set[Target]:
+    return {target for posture in {glance.posture for glance in waiters} for target in posture.monitors}
+
+
+def _missing(node: Atom) -> str:
+    return f"no dump of {node} from the same run is among the files"

@@ -1,0 +1,94 @@
+"""Decides what the dumps of several nodes prove together, although they are not of one instant.
+
+A dump ends its node, so no dump shows the effect of anything that another node did after its own dump. Together they
+therefore show a state that the cluster could have been in, but without the messages that were on their way. A wait
+between two nodes is proved only if no answer can have been among those:
+
+- the request still lies in a queue, or is with a worker that answers by ending, or the wait is for a process to end;
+- or the callee, while it handles the request, has caused a call to the caller's node, and that call has arrived. An
+  early reply would have been sent before it on the same connection, and would have arrived too.
+"""
+
+from __future__ import annotations
+
+from bridge.detect import protocol
+from bridge.detect.protocol import Route, Site, read_wait
+from bridge.model.facts import Effort, Facts, Ref, Unread
+from bridge.model.waits import Proof, Target, Wait, is_request, node_of
+from bridge.rules import catalogue
+from bridge.survey.fetching import Fetcher
+from bridge.term import Atom, Term
+
+_IN_FLIGHT = (
+    "the dumps are not of one instant, and what ends the wait of {caller} for {callee} may have been on its way "
+    "between their nodes"
+)
+_MAX_CHAIN = 1000  # Calls that are followed on the callee's node. Each step runs the rules anew.
+
+
+class DumpSite:
+    """The `Site` of a dump. It is its node's `Witness`, less the proofs that only a live connection can give."""
+
+    def __init__(self, witness: Site, fetcher: Fetcher) -> None:
+        self._witness, self._fetcher = witness, fetcher
+
+    def tell(self, route: Route, message: Term) -> None:
+        self._witness.tell(route, message)
+
+    async def ask(self, route: Route, request: Term) -> Term:
+        answer = await self._witness.ask(route, request)
+        match protocol.split_options(request)[0], answer:
+            case ("attest", _, pairs), ("ok", rows) if len(self._fetcher.sources) > 1:
+                waits = [read_wait(wait) for wait, _ in pairs]
+                sure = await self._fetcher.solve(self._fetcher.facts(Effort.THOROUGH), _nothing_in_flight, waits)
+                return (
+                    answer[0],
+                    [row if is_sure else _doubted(*row) for row, is_sure in zip(rows, sure, strict=True)],
+                )
+        return answer
+
+
+def _doubted(proof: Atom, member: Term) -> Term:
+    if Proof(proof) is Proof.CALLEE_UNREAD:  # Confirmation may infer such a proof from the others, but not this one.
+        return (Atom(Proof.UNREADABLE), member)
+    if not Proof(proof).holds:
+        return (proof, member)
+    return (Atom(Proof.UNPROVED), {**member, Atom("doubt"): _IN_FLIGHT})
+
+
+def _nothing_in_flight(facts: Facts, wait: Wait) -> bool:
+    caller, callee = facts.together(lambda: facts.glance(wait.caller), lambda: facts.glance(wait.target))
+    found = caller and catalogue.read(facts, caller)
+    if not (found and callee):
+        return False
+    if found[0].shared and not is_request(wait):  # A holder's release goes to the node of the pool or the lock.
+        involved = [*caller.posture.monitors, *(each.target for each in found[1].waits)]
+        return all(node_of(target) == wait.caller.node for target in involved)
+    assert isinstance(wait.call, tuple)
+    if wait.target_node == wait.caller.node or wait.call[0] == "exit":
+        return True
+    evidence = catalogue.evidence(facts)
+    if is_request(wait):
+        debts = evidence.debts(callee.pid)
+        is_sole = not isinstance(debts, Unread) and any(d.sole and d.ref == Ref(wait.call) for d in debts)
+        if is_sole or evidence.owes(wait) == Proof.PROVED:
+            return True
+    return _has_called_back(facts, callee.pid, wait.caller.node)
+
+
+def _has_called_back(facts: Facts, callee: Target, node: Atom) -> bool:
+    """Whether a chain of calls, each made while the one before was being handled, leads from `callee` to `node`."""
+    evidence = catalogue.evidence(facts)
+    for _ in range(_MAX_CHAIN):
+        glance = facts.glance(callee)
+        found = glance and catalogue.read(facts, glance)
+        if not (found and found[0].synchronous and len(found[1].waits) == 1):
+            break
+        (onward,) = found[1].waits
+        proof = evidence.owes(onward) if onward.target_node in facts.nodes else Proof.UNREADABLE
+        if onward.target_node == node:
+            return is_request(onward) and proof.holds
+        if onward.target_node != onward.caller.node or proof != Proof.HANDLING:
+            break
+        callee = onward.target
+    return False

@@ -172,7 +172,7 @@ help(From, Work, #agent{helpers = Helpers} = Agent) ->
 -spec spawn_quietly(fun(() -> term()), pos_integer()) -> pid().
 spawn_quietly(Work, Megabytes) ->
     Quietly = fun() -> try Work() catch _:Reason -> exit({failed, without_data(Reason)}) end end,
-    spawn_opt(Quietly, [link | ddbridge_process:heap_limit(Megabytes)]).
+    spawn_opt(ddbridge_looks:shared_with(Quietly), [link | ddbridge_process:heap_limit(Megabytes)]).
 
 %% An error may hold a piece of some process's state, which must not leave the node.
 -spec without_data(term()) -> atom().

@@ -33,7 +33,13 @@ read(Questions) ->
         [{{Pid, Effort}, Subject} || {mailbox, Pid, Subject, Effort} <- Questions]
     ),
     Mailboxes = maps:map(fun({Pid, Effort}, Wanted) -> ddbridge_mailbox:read(Pid, Wanted, Effort) end, Subjects),
-    [try answer(Question, Mailboxes) catch _:_ -> {unread, failed} end || Question <- Questions].
+    [try note_look(Question), answer(Question, Mailboxes) catch _:_ -> {unread, failed} end || Question <- Questions].
+
+%% A question about a process has its address first.
+-spec note_look(tuple()) -> ok.
+note_look({glance, {_, _} = Name}) -> note_look({glance, ddbridge_addresses:find(Name)});
+note_look(Question) when is_pid(element(2, Question)) -> ddbridge_looks:note(element(2, Question));
+note_look(_) -> ok.
 
 -spec answer(tuple(), mailboxes()) -> answer().
 answer({glance, Target}, _) ->

@@ -13,6 +13,8 @@
     function :: mfa(),
     pattern :: waits | retries,
     reductions :: non_neg_integer(),
+    %% The count of ddbridge_looks when the reductions were read.
+    looks :: integer(),
     queue :: non_neg_integer(),
     %% The wait began between these two times, in milliseconds.
     earliest :: integer() | undefined,
@@ -99,7 +101,8 @@ first_look(Pid, How, #waiters{table = Table, patterns = Patterns, earliest = Ear
                     Waiters;
                 Pattern ->
                     Row = #row{pid = Pid, function = Function, pattern = Pattern, reductions = Reductions,
-                        queue = Queue, earliest = Earliest, since = now_ms(), followed = How =:= followed},
+                        looks = ddbridge_looks:count(Pid), queue = Queue, earliest = Earliest, since = now_ms(),
+                        followed = How =:= followed},
                     true = ets:insert(Table, Row),
                     enqueue(Row, Waiters)
             end;
@@ -197,8 +200,10 @@ look(#row{pid = Pid, function = Function, misses = Misses} = Row, #waiters{table
 -spec compare(#row{}, ddbridge_glance:glance(), waiters()) -> waiters().
 compare(#row{pattern = Pattern} = Row, #{queue := Queue, reductions := Reductions} = Glance, Waiters) ->
     Arrived = Queue - Row#row.queue,
-    Moved = Pattern =:= waits andalso (Arrived < 0 orelse Reductions - Row#row.reductions > idle_work(Arrived)),
-    Seen = Row#row{reductions = Reductions, queue = Queue, misses = 0, moving = Moved},
+    Looks = ddbridge_looks:count(Row#row.pid),
+    Work = (Reductions - Row#row.reductions) - (Looks - Row#row.looks),
+    Moved = Pattern =:= waits andalso (Arrived < 0 orelse Work > idle_work(Arrived)),
+    Seen = Row#row{reductions = Reductions, looks = Looks, queue = Queue, misses = 0, moving = Moved},
     if
         not Moved -> report(Seen, Glance, Waiters);
         Queue > 0; Row#row.followed; Row#row.told =/= unreported, not Row#row.moving ->

@@ -8,15 +8,17 @@ from bridge.rules import slots
 from bridge.rules.evidence import Evidence, Signs
 from bridge.rules.kind import Family, Kind
 from bridge.rules.requests import UNKNOWN_LAYOUT, await_all, await_one, guessed, top_slots, worker_debts
+from bridge.rules.responses import read_collection
 
 _CURE = "Do not let the function of an rpc call back into the process that waits for it; pass it the data instead."
 
 
 def _read_rpc(evidence: Evidence, glance: Glance) -> Blocked | None:
-    function = glance.posture.function
-    if function.name != "call" and function.arity != 2:  # The others wait for any one of several.
-        return None
     return await_one("rpc", evidence, glance, glance.posture.monitors)
+
+
+def _read_response(evidence: Evidence, glance: Glance) -> Blocked | None:
+    return (_read_rpc if glance.posture.function.arity == 2 else read_collection)(evidence, glance)
 
 
 def _read_multicall(evidence: Evidence, glance: Glance) -> Blocked | None:
@@ -38,7 +40,7 @@ FAMILY = Family(
             name="rpc",
             sentence=_SENTENCE,
             functions=(("erpc", "receive_response"), ("erpc", "wait_response")),
-            read=_read_rpc,
+            read=_read_response,
         ),
         Kind(
             name="multi_rpc",

@@ -96,6 +96,11 @@ def test_the_headline_tells_its_members_apart(members, path):
     assert plain_text(cycle_of(*members)).startswith(f"DEADLOCK: {path} -> ")
 
 
+def test_a_label_that_holds_the_module_and_the_pid_repeats_neither():
+    text = plain_text(cycle_of(member(0, name=None, short_name="service <0.100.0>")))
+    assert "1. service <0.100.0> on shop@web1 (Elixir)\n" in text
+
+
 @pytest.mark.parametrize("blocked", [0, 2, 10_000])
 def test_a_pair_and_its_verdict_fit_one_screen(blocked):
     report = cycle_of(room(41), room(307), blocked=crowd(blocked))

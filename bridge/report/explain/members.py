@@ -26,7 +26,8 @@ def module_of(member: Member) -> str | None:
 
 
 def is_named(member: Member) -> bool:
-    return member.label != member.pid
+    """Tells a real name from a label that is only a pid, with or without a module before it."""
+    return not member.label.endswith(member.pid)
 
 
 def distinct_names(members: Sequence[Member]) -> list[str]:
@@ -45,7 +46,7 @@ def distinct_names(members: Sequence[Member]) -> list[str]:
 
 def name_of(member: Member) -> str:
     """A bare pid says nothing to the reader, so it gets its module."""
-    module = None if is_named(member) else module_of(member)
+    module = module_of(member) if member.label == member.pid else None
     return f"{module} {label_of(member)}" if module else label_of(member)
 
 
@@ -53,7 +54,7 @@ def background(member: Member) -> str | None:
     """Gives the member's other names and its application, as in "child 3 of pool_sup; application shop"."""
     others = [name for name in member.known_as if name != member.label]
     parts = [printable(name, 2 * MAX_NAME) for name in others[:MAX_OTHER_NAMES]]
-    if member.application:
+    if member.application and not member.label.endswith(f"application {member.application}"):
         parts.append(f"application {printable(member.application, MAX_NAME)}")
     return "; ".join(parts) or None
 

@@ -15,7 +15,7 @@ from itertools import pairwise
 from xml.etree.ElementTree import Element
 
 from bridge.model.events import Cycle, Member
-from bridge.report.explain.members import is_named, module_of, place_of
+from bridge.report.explain.members import module_of, name_of, place_of
 from bridge.report.explain.sentences import Names, contested_positions, knot_title, wait_sentence
 from bridge.report.page.digest import Incident
 from bridge.report.page.markup import CELL_WIDTH, arrowhead, fit, language_mark, language_name, tag
@@ -199,7 +199,7 @@ def _arrow(points: Sequence[Point], label: str = "", style: str = "wait") -> Ele
 def _card(member: Member, doing: str, corner: Point, lanes: _Lanes, link: str, number: str = "") -> Element:
     x, y = corner
     last_line = _source(member) if member.node in lanes.own else f"on {member.node}"
-    title = member.label if is_named(member) else module_of(member) or member.pid
+    title = name_of(member).removesuffix(f" {member.pid}")
     pid = "" if title == member.pid else member.pid
     # An inner svg clips, so no glyph, however wide, can cover a neighbour.
     face = tag(

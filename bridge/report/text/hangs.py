@@ -23,7 +23,6 @@ class _Detail(NamedTuple):
 
 
 _FULL = _Detail(frames=3, groups=8)
-_LONG_RING = _Detail(frames=1, groups=8)
 # The report of a pair gives up detail, in these steps, until it fits one screen.
 _STEPS = (_FULL, _Detail(2, 4), _Detail(1, 3), _Detail(1, 2, spaced=False), _Detail(1, 1, spaced=False))
 # A screen has 24 rows, of which the verdict takes one.
@@ -39,7 +38,9 @@ def cycle_lines(report: Cycle, dumped: Container[str]) -> list[Line]:
     layout = _CycleLayout(report, dumped)
     size = len(report.cycle) + len(report.knot)
     if size > 2:
-        return list(layout.lines(_FULL if len(report.cycle) <= _MAX_PATH else _LONG_RING))
+        # The longer the cycle, the fewer frames each member gets.
+        frames = 3 if len(report.cycle) <= 3 else 2 if len(report.cycle) <= _MAX_PATH else 1
+        return list(layout.lines(_FULL._replace(frames=frames)))
     for detail in _STEPS:
         lines = list(layout.lines(detail))
         if len(list(rows(lines, _SCREEN_COLUMNS))) <= _SCREEN_ROWS:
@@ -160,7 +161,8 @@ def _member_lines(member: Member, lead: str, doing: str, detail: _Detail, indent
     indent = indent or " " * len(lead)
     pid = f" {printable(member.pid)}" if is_named(member) else ""
     language = printable(LANGUAGES.get(member.language, member.language))
-    code = ", ".join(filter(None, (language, module_of(member))))
+    module = module_of(member)
+    code = f"{language}, {module}" if module and member.label != f"{module} {member.pid}" else language
     yield line(
         (label_of(member), "bold cyan"), f"{pid} on {printable(member.node)} ", (f"({code})", "dim"), lead=lead, hang=2
     )

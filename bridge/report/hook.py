@@ -93,14 +93,7 @@ class Hook:
                 _complain(event, f"exited with status {status}" if status > 0 else f"was killed by signal {-status}")
 
     async def _execute(self, line: bytes) -> int:
-        process = await asyncio.create_subprocess_shell(
-            self._command,
-            stdin=asyncio.subprocess.PIPE,
-            # Our standard output may be a stream of events, which the command must not add to.
-            stdout=_STDERR,
-            env={key: value for key, value in os.environ.items() if key not in _SECRETS},
-            start_new_session=True,
-        )
+        process = await self._spawn()
         assert process.stdin
         try:
             # The transport holds what the pipe does not take, so a command need not read its input.
@@ -111,6 +104,25 @@ class Hook:
                 return await process.wait()
         except BaseException:
             await _end_group(process)
+            raise
+
+    async def _spawn(self) -> asyncio.subprocess.Process:
+        """The shell runs before asyncio returns it. If we are cancelled in between, asyncio would kill only the shell."""
+        spawning = asyncio.ensure_future(
+            asyncio.create_subprocess_shell(
+                self._command,
+                stdin=asyncio.subprocess.PIPE,
+                # Our standard output may be a stream of events, which the command must not add to.
+                stdout=_STDERR,
+                env={key: value for key, value in os.environ.items() if key not in _SECRETS},
+                start_new_session=True,
+            )
+        )
+        try:
+            return await asyncio.shield(spawning)
+        except asyncio.CancelledError:
+            with suppress(OSError, ValueError):
+                await _end_group(await spawning)
             raise
 
 

@@ -76,7 +76,18 @@ def test_the_time_limit_ends_it(run, caplog):
     assert caplog.messages == ["the command for deadlock d1 was ended after 0.05 s"]
 
 
-def test_closing_ends_the_whole_group_even_if_it_ignores_the_request(run, caplog):
+@pytest.mark.parametrize("is_starting", [False, True], ids=["running", "starting"])
+def test_closing_ends_the_whole_group_even_if_it_ignores_the_request(run, caplog, monkeypatch, is_starting):
+    spawn = asyncio.create_subprocess_shell
+
+    async def spawn_until_cancelled(*arguments, **options):
+        process = await spawn(*arguments, **options)
+        while not any(task.cancelling() for task in asyncio.all_tasks()):
+            await asyncio.sleep(0.01)
+        return process
+
+    if is_starting:
+        monkeypatch.setattr(asyncio, "create_subprocess_shell", spawn_until_cancelled)
     os.mkfifo("held")
     reader = os.open("held", os.O_RDONLY | os.O_NONBLOCK)
     command = "(trap '' TERM; exec > held; touch ready; sleep 600) & wait"

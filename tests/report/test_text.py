@@ -139,8 +139,8 @@ def test_a_knot_is_shown_as_further_holders_or_alternatives():
 def test_a_stuck_test_is_named_under_the_headline():
     blocked = (*crowd(100), member(7, test="shop_SUITE:pays"))
     assert plain_text(cycle_of(member(0, test="shop_SUITE:orders"), blocked=blocked)).splitlines()[1:3] == [
-        "TEST shop_SUITE:orders is in the cycle",
-        "TEST shop_SUITE:pays is stuck behind the cycle",
+        "STUCK TEST: shop_SUITE:orders is in the cycle",
+        "STUCK TEST: shop_SUITE:pays is behind the cycle",
     ]
 
 

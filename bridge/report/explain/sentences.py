@@ -100,7 +100,7 @@ def stuck_tests(members: Sequence[Member], crowd: Crowd, *, inside: str, behind:
 
 
 def cycle_tests(report: Cycle, crowd: Crowd) -> Iterator[str]:
-    return stuck_tests((*report.cycle, *report.knot), crowd, inside="in the cycle", behind="stuck behind the cycle")
+    return stuck_tests((*report.cycle, *report.knot), crowd, inside="in the cycle", behind="behind the cycle")
 
 
 def stall_tests(end: Member, crowd: Crowd) -> Iterator[str]:

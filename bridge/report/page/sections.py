@@ -70,7 +70,7 @@ def incident_section(incident: Incident, anchor: str, dumped: Container[str]) ->
 
 
 def _tests(tests: Iterable[str]) -> Iterator[Element]:
-    return (tag("p.test", tag("span.pill", "Test"), " ", tag("bdi", sentence)) for sentence in tests)
+    return (tag("p.test", tag("span.pill", "Stuck test"), " ", tag("bdi", sentence)) for sentence in tests)
 
 
 def _resolved(event: Resolved) -> Element:

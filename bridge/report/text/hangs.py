@@ -148,7 +148,7 @@ def _group(group: Group) -> Iterator[Part]:
 
 def _test_lines(tests: Iterable[str]) -> Iterator[Line]:
     for sentence in tests:
-        yield line(("TEST", "bold magenta"), " ", (sentence, "bold"))
+        yield line(("STUCK TEST", "bold magenta"), ": ", (sentence, "bold"))
 
 
 def _wait(member: Member, sentence: str) -> str:

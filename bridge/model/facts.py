@@ -7,7 +7,7 @@ bridge/survey/fetching.py then fetches what all the rules lack in one batch, and
 from __future__ import annotations
 
 import enum
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -146,7 +146,7 @@ class Missing(Exception):
 class Facts:
     """The facts that are known so far. `nodes` are those that can be asked for facts."""
 
-    def __init__(self, nodes: Container[str], effort: Effort, known: dict[Question, Any] | None = None) -> None:
+    def __init__(self, nodes: Collection[str], effort: Effort, known: dict[Question, Any] | None = None) -> None:
         self.nodes = nodes
         self.effort = effort
         self.known = {} if known is None else known

@@ -22,6 +22,7 @@ class Leads(NamedTuple):
     any_one: bool = False
     routine: bool = False  # As in `Blocked`.
     may_be_self: bool = False  # A process that has mail may be waiting for itself, without a monitor.
+    resource: str | None = None  # As in `Blocked`, where it is the same for all of them.
 
 
 NO_WAIT = Leads((), exact=True)

@@ -19,7 +19,7 @@ _PLUMBING |= {"Elixir.GenServer", "Elixir.Agent", "Elixir.Task"}
 _TRACE_DEPTH = 8  # The VM's default. A stack trace of this length may have been cut.
 
 
-def from_glance(glance: Glance, kind: str | None, now: float) -> Member:
+def from_glance(glance: Glance, kind: str | None, now: float, resource: str | None = None) -> Member:
     """What is known of a process without asking its node again. A large crowd is described only this far."""
     stack, language, own_frame = _shown_stack(glance.posture.stack, kind is not None)
     registered = [address[0] for address in glance.addresses if not isinstance(address, Pid)]
@@ -32,12 +32,13 @@ def from_glance(glance: Glance, kind: str | None, now: float) -> Member:
         waited_ms=None if glance.since is None or kind is None else round((now - glance.since) * 1000),
         stack=stack,
         own_frame=own_frame,
+        resource=resource,
     )
 
 
 def briefly(facts: Facts, glance: Glance, kind: str | None, now: float, resource: str | None = None) -> Member:
     """Adds what cheap facts tell. This is for those who are stuck behind a cycle or in a long wait."""
-    return replace(_named(facts, glance, from_glance(glance, kind, now), in_full=False), resource=resource)
+    return _named(facts, glance, from_glance(glance, kind, now, resource), in_full=False)
 
 
 def in_full(facts: Facts, glance: Glance, blocked: Blocked | None, now: float) -> Member:

@@ -48,7 +48,7 @@ async def stuck_behind(survey: Survey, ends: Sequence[Target]) -> list[Pid]:
 async def describe(survey: Survey, pids: Sequence[Pid], *, deadlocked: bool = False) -> tuple[Member, ...]:
     waits, now = survey.map, time.monotonic()
     swept = {pid: (glance, waits.kind_of(pid)) for pid in pids if (glance := waits.glances.get(pid))}
-    resources = {pid: each.blocked.resource for pid, each in waits.readings.items() if each.blocked and pid in swept}
+    resources = {pid: leads.resource for pid in swept if (leads := waits.leads_of(pid))}
 
     nearest = set(pids[:_MAX_SEARCHED]) if deadlocked else set()
 
@@ -65,7 +65,7 @@ async def describe(survey: Survey, pids: Sequence[Pid], *, deadlocked: bool = Fa
     found.update(zip(others, await survey.detector.describe(others), strict=True))
     for pid, (glance, kind) in swept.items():
         if pid not in found:
-            found[pid] = members.from_glance(glance, kind.name if kind else None, now)
+            found[pid] = members.from_glance(glance, kind.name if kind else None, now, resources.get(pid))
     return tuple(member for pid in pids if (member := found[pid]))
 
 

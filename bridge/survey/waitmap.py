@@ -36,7 +36,8 @@ class Reading:
         if not self.blocked:
             return Leads((), exact=True)
         targets = tuple(dict.fromkeys(wait.target for wait in self.blocked.waits))
-        return Leads(targets, not self.blocked.unread, self.blocked.any_one, self.blocked.routine)
+        blocked = self.blocked
+        return Leads(targets, not blocked.unread, blocked.any_one, blocked.routine, resource=blocked.resource)
 
 
 class Group(NamedTuple):

@@ -1,4 +1,4 @@
-%% Facts that are in the node's ETS tables. Each read is bounded, and none asks the table's owner.
+%% Facts that are in the node's ETS tables. Each read is bounded. The questions about pools and locks pass through here.
 -module(ddbridge_tables).
 -export([answer/1]).
 
@@ -19,6 +19,12 @@ answer({rows, Table}) ->
         true -> {ok, [row(Row) || Words =/= undefined, Row <- ets:tab2list(Table)]};
         false -> {unread, too_large}
     end;
+answer({pool, Library, Target}) ->
+    ddbridge_pools:read(Library, Target);
+answer({global_holders}) ->
+    ddbridge_locks:global_holders();
+answer({mnesia_locks}) ->
+    ddbridge_locks:mnesia_locks();
 answer(_) ->
     {unread, unknown_question}.
 

@@ -14,7 +14,7 @@ from bridge.model.facts import HIDDEN, Frame, Glance, Pairs, Posture, Shape, Unr
 from bridge.model.waits import Blocked, Wait
 from bridge.rules import slots
 from bridge.rules.evidence import Evidence
-from bridge.rules.holders import in_order, unknown_holders, waits_on
+from bridge.rules.holders import unknown_holders, waits_on
 from bridge.rules.kind import MUST_READ, Family, Kind, Leads
 from bridge.rules.requests import UNKNOWN_LAYOUT, UNREADABLE, guessed
 from bridge.rules.spelling import shape_text
@@ -30,6 +30,15 @@ class Attempt(NamedTuple):
     requester: Shape
     nodes: list[Atom]
     timeout_ms: int | None  # It gives up within this time.
+
+
+class Hold(NamedTuple):
+    """One process's hold of a lock on one node."""
+
+    pid: Pid
+    node: Atom
+    monitor: Shape  # This reference is new each time that the lock is taken.
+    is_certain: bool  # If not, hidden parts leave open whether it is in the waiter's way.
 
 
 def same(one: Shape, other: Shape) -> bool | None:
@@ -65,11 +74,28 @@ def _time_to_give_up(times: int, retries: Shape) -> int:
     return int(sum(125 * 2**each for each in short) + (retries - len(short)) * _LONGEST_SLEEP_MS)
 
 
-def _locks_like(evidence: Evidence, node: Atom, key: Shape) -> list[Shape] | Unread:
-    """The rows that may be this lock. Only a key that a shape gives exactly can be looked up."""
-    exact = all(isinstance(part, tuple | Atom | int | Pid | bytes) for part in parts(key))
-    rows = evidence.rows(node, "global_locks", key if exact else HIDDEN)
-    return rows if isinstance(rows, Unread) else [row for row in rows if same(row[0], key) is not False]
+def _holds_on(evidence: Evidence, node: Atom, attempt: Attempt) -> list[Hold] | Unread:
+    """Those who may be in the way on one node. Only a key that its shape gives exactly can be looked up."""
+    exact = all(isinstance(part, tuple | Atom | int | Pid | bytes) for part in parts(attempt.key))
+    rows = evidence.rows(node, "global_locks", attempt.key if exact else HIDDEN)
+    if isinstance(rows, Unread):
+        return rows
+    holds = []
+    for key, requester, sharers in rows:
+        same_key, same_requester = same(key, attempt.key), same(requester, attempt.requester)
+        if same_key is not False and not same_requester and sharers is not HIDDEN:
+            is_certain = bool(same_key) and same_requester is False
+            pairs = (pair for pair in sharers if isinstance(pair, tuple) and isinstance(pair[0], Pid))
+            holds += [Hold(pid, node, monitor, is_certain) for pid, monitor in pairs]
+    return holds
+
+
+def _waits(waiter: Pid, holds: list[Hold]) -> tuple[Wait, ...]:
+    """One wait for each holder. Observers may see different nodes, so its id rests on the one that all of them see."""
+    nearest: dict[Pid, Hold] = {}
+    for hold in sorted(holds, key=lambda hold: (hold.node != waiter.node, hold.node != hold.pid.node, hold.node)):
+        nearest.setdefault(hold.pid, hold)
+    return tuple(wait for pid, hold in nearest.items() for wait in waits_on(waiter, [pid], _KIND, hold.monitor))
 
 
 def _read(evidence: Evidence, glance: Glance) -> Blocked | None:
@@ -81,10 +107,8 @@ def _read(evidence: Evidence, glance: Glance) -> Blocked | None:
     if not (attempt := _attempt(frames)):
         return guessed(_KIND, glance, (), UNKNOWN_LAYOUT)
     resource = f"global lock {shape_text(attempt.key)}"
-    tables = evidence.each(lambda node: _locks_like(evidence, node, attempt.key), attempt.nodes)
-    rows = [row for table in tables if not isinstance(table, Unread) for row in table]
-    rows = [row for row in rows if not same(row[1], attempt.requester)]
-    certain = [row for row in rows if same(row[0], attempt.key) and same(row[1], attempt.requester) is False]
+    tables = evidence.each(lambda node: _holds_on(evidence, node, attempt), attempt.nodes)
+    holds = [hold for table in tables if not isinstance(table, Unread) for hold in table]
     # The time is only a bound, so no claim is made that it ends before another member's timeout.
     blocked = Blocked(
         kind=_KIND,
@@ -93,13 +117,10 @@ def _read(evidence: Evidence, glance: Glance) -> Blocked | None:
         timeout_is_left=True,
         timeout_read=attempt.timeout_ms is None,
     )
-    if certain:
-        # Each holder stands with the reference of a monitor, which is new whenever the lock is taken.
-        tenures = slots.within(row[2] for row in certain)
-        return replace(blocked, waits=waits_on(glance.pid, in_order(slots.pids(tenures)), _KIND, slots.refs(tenures)))
-    if rows:
-        holders = in_order(slots.pids(slots.within(row[2] for row in rows)))
-        guesses = tuple(Wait(glance.pid, UNREADABLE, holder) for holder in holders)
+    if certain := [hold for hold in holds if hold.is_certain]:
+        return replace(blocked, waits=_waits(glance.pid, certain))
+    if holds:
+        guesses = tuple(Wait(glance.pid, UNREADABLE, holder) for holder in dict.fromkeys(hold.pid for hold in holds))
         unread = "the id of the lock that {caller} waits for holds data, so it cannot be told from that of {callee}"
         return replace(blocked, waits=guesses, any_one=True, unread=unread)
     if unread_tables := [table for table in tables if isinstance(table, Unread)]:

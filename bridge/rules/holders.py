@@ -24,10 +24,6 @@ def waits_on(
     return tuple(Wait(caller, call, holder) for holder in dict.fromkeys(holders))
 
 
-def in_order(pids: Iterable[Pid]) -> list[Pid]:
-    return sorted(pids, key=lambda pid: pid.wire)
-
-
 def unknown_holders(kind: str, resource: str | None, what: str, why: Unread) -> Blocked:
     """A wait that cannot be followed, because `what` could not be read."""
     return Blocked(kind=kind, resource=resource, unread=f"{what} {why.reason}", timeout_read=False)

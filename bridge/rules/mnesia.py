@@ -21,6 +21,7 @@ from bridge.term import Atom, Pid
 
 _QUEUED, _RESTARTING = "mnesia_lock", "mnesia_restart"
 _LOCK_TABLE = "the table of Mnesia's locks"
+_MANAGER = Atom("mnesia_tm")
 _SOME_LOCK = "a Mnesia lock"
 _LONGEST_JITTER_MS = 500  # Before attempt n + 1, a transaction sleeps n * n ms and up to this much more.
 _CURE = "Do not call or wait for another process inside a Mnesia transaction: do that before it, or after it."
@@ -35,6 +36,7 @@ class Tid(NamedTuple):
 
     counter: int
     pid: Pid
+    seen_on: Atom  # The node at whose locker it has a lock or a request.
 
 
 class Request(NamedTuple):
@@ -44,10 +46,6 @@ class Request(NamedTuple):
     mode: str
     identity: Shape
     blockers: list[Tid]
-
-
-def _tid(shape: Shape) -> Tid:
-    return Tid(shape[1], shape[2])
 
 
 def _locks(evidence: Evidence, node: Atom) -> tuple[list[Atom], list[Shape], list[Shape]] | Unread:
@@ -76,32 +74,29 @@ def _request_of(evidence: Evidence, pid: Pid, node: Atom) -> Request | Unread | 
             if waiter == pid:
                 # A request that conflicts with no held lock stands behind another request, which does.
                 blockers = [each for each in conflicting if each != tid] or [first_in_line]
-                others = [_tid(each) for each in blockers if each != tid]
-                return Request(_resource(oid), str(mode), (tid[1], key_hash, str(mode)), others)
+                others = [Tid(each[1], each[2], node) for each in blockers if each != tid]
+                return Request(_resource(oid), str(mode), (tid[1], key_hash), others)
     return None
 
 
 def _releaser(evidence: Evidence, tid: Tid) -> Target:
     """The process that has to go on for the transaction's locks to be released.
 
-    A transaction's own process does not wait for its commit to reach the other nodes. Once it has left the
-    transaction, what it waits for has no bearing on the locks.
+    A transaction's own process does not wait for its commit to be applied on the other nodes. Once it has left the
+    transaction, what it waits for has no bearing on the locks, which the transaction manager will release.
     """
-    manager = (Atom("mnesia_tm"), tid.pid.node)
+    return tid.pid if _is_still_in(evidence, tid) else (_MANAGER, tid.seen_on)
+
+
+def _is_still_in(evidence: Evidence, tid: Tid) -> bool:
     match evidence.dictionary(tid.pid, "mnesia_activity_state"):
-        case Unread():
-            return tid.pid
+        case Unread():  # It is out of sight, and so is not known to wait for anything.
+            return True
         case (_, ("tid", counter, _), _):
-            return tid.pid if counter in (tid.counter, HIDDEN) else manager
-    # The dictionary of a very large process is not read. A process is linked to the manager during a transaction.
-    links, glance = evidence.together(lambda: evidence.info(tid.pid, "links"), lambda: evidence.glance(manager))
-    return tid.pid if glance and isinstance(links, list) and glance.pid in links else manager
-
-
-def _releasers(evidence: Evidence, tids: Sequence[Tid]) -> tuple[list[Target], Shape]:
-    """Whom to wait for, and what tells these transactions from any others."""
-    ordered = sorted(set(tids), key=lambda tid: (tid.counter, tid.pid.wire))
-    return evidence.each(lambda tid: _releaser(evidence, tid), ordered), [(t.counter, t.pid.wire) for t in ordered]
+            return counter in (tid.counter, HIDDEN)
+    # The dictionary of a very large process is not read. A process is linked to its manager during a transaction.
+    links, manager = evidence.info(tid.pid, "links"), evidence.glance((_MANAGER, tid.pid.node))
+    return bool(manager and isinstance(links, list) and manager.pid in links)
 
 
 def _read_queued(evidence: Evidence, glance: Glance) -> Blocked:
@@ -113,8 +108,11 @@ def _read_queued(evidence: Evidence, glance: Glance) -> Blocked:
     if not (requests := [each for each in found if isinstance(each, Request)]):
         unread = next((each for each in found if isinstance(each, Unread)), None)
         return unknown_holders(_QUEUED, _SOME_LOCK, _LOCK_TABLE, unread) if unread else Blocked(kind=_QUEUED)
-    holders, tenures = _releasers(evidence, [tid for request in requests for tid in request.blockers])
-    waits = waits_on(pid, holders, _QUEUED, (requests[0].identity, tenures))
+    # Observers may see different nodes, so the id of each wait rests on its own blocker alone.
+    blockers = [tid for request in requests for tid in request.blockers]
+    holders = zip(blockers, evidence.each(lambda tid: _releaser(evidence, tid), blockers), strict=True)
+    each = (waits_on(pid, [holder], _QUEUED, (requests[0].identity, tid.counter)) for tid, holder in holders)
+    waits = tuple(dict.fromkeys(wait for found in each for wait in found))
     return Blocked(kind=_QUEUED, waits=waits, resource=requests[0].resource, request=requests[0].mode)
 
 
@@ -141,14 +139,14 @@ def _read_restarting(evidence: Evidence, glance: Glance) -> Blocked | None:
         return guessed(_RESTARTING, glance, (), UNKNOWN_LAYOUT)
     (_, counter, owner), nodes, timeout_ms = restart
     older = []
-    for locks in evidence.each(lambda node: _locks(evidence, node), nodes):
+    for node, locks in zip(nodes, evidence.each(lambda node: _locks(evidence, node), nodes), strict=True):
         if isinstance(locks, Unread):
             return unknown_holders(_RESTARTING, _SOME_LOCK, _LOCK_TABLE, locks)
         # Transactions of several nodes may have the same counter. A counter of 2**32 or more is hidden.
-        older += [
-            tid for tid in map(_tid, locks[1]) if tid.pid != owner and (counter is HIDDEN or tid.counter <= counter)
-        ]
-    holders, tenures = _releasers(evidence, older)
+        others = (Tid(theirs, pid, node) for _, theirs, pid in locks[1] if pid != owner)
+        older += [tid for tid in others if counter is HIDDEN or tid.counter <= counter]
+    holders = evidence.each(lambda tid: _releaser(evidence, tid), older)
+    tenures = sorted({(tid.counter, tid.pid.wire) for tid in older})
     return Blocked(
         kind=_RESTARTING,
         waits=waits_on(glance.pid, holders, _RESTARTING, (counter, tenures)),

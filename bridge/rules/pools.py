@@ -6,24 +6,24 @@ nothing to hand out. Otherwise the wait is a call to the manager. erlang_src/age
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-from bridge.model.facts import Glance, Pairs, Posture, Ref, Shape, Unread
+from bridge.model.facts import Frame, Glance, Pairs, Posture, Ref, Shape, Unread
 from bridge.model.waits import Blocked, Target, Wait, node_of
 from bridge.rules import slots
 from bridge.rules.calls import call_arguments
 from bridge.rules.evidence import Evidence
-from bridge.rules.holders import in_order, unknown_holders, unknown_leads, waits_on
+from bridge.rules.holders import unknown_holders, unknown_leads, waits_on
 from bridge.rules.kind import MUST_READ, Family, Kind, Leads, Name
 from bridge.rules.requests import UNKNOWN_LAYOUT, UNREADABLE, guessed, tagged, top_slots
 from bridge.rules.spelling import module_text, pid_text, shape_text
 from bridge.term import Atom, Pid
 from bridge.term.outline import outline
 
-# A waiter may monitor other processes beside its pool. With more than this many, its stack is the cheaper way to tell.
+# A waiter may monitor other processes beside its pool. With more than this many, only its stack is used to tell which.
 _MAX_MONITORS = 16
 # Where the pool cannot tell whether a client on another node holds or waits, that client is read, up to this many.
 _MAX_REMOTE_CLIENTS = 200
@@ -66,7 +66,7 @@ class Pool(NamedTuple):
 
 
 def _read_pool(library: Library, evidence: Evidence, manager: Target) -> Pool:
-    answer = evidence.ask(node_of(manager), "pool", Atom(library.name), manager)
+    answer = evidence.ask(node_of(manager), "pool", manager, Atom(library.name))
     if answer is None or isinstance(answer, Unread):
         return Pool(f"pool {pid_text(manager) if isinstance(manager, Pid) else manager[0]}", unread=answer)
     pid, name, state = answer
@@ -77,8 +77,12 @@ def _read_pool(library: Library, evidence: Evidence, manager: Target) -> Pool:
         case ("connections", list(connections)) if all(owner != pid for owner, _, _ in connections):
             tenures = sorted((owner.wire, lock.words if lock else ()) for owner, lock, _ in connections)
             deadline = min(slots.integers(left for _, _, left in connections), default=None)
-            return Pool(resource, in_order(owner for owner, _, _ in connections), tenures, deadline_ms=deadline)
+            return Pool(resource, _in_order(owner for owner, _, _ in connections), tenures, deadline_ms=deadline)
     return Pool(resource)
+
+
+def _in_order(pids: Iterable[Pid]) -> list[Pid]:
+    return sorted(pids, key=lambda pid: pid.wire)
 
 
 def _resource(library: Library, evidence: Evidence, manager: Pid, name: Shape) -> str:
@@ -94,11 +98,11 @@ def _by_clients(library: Library, evidence: Evidence, pool: Pool, remote: list[P
     """Completes the holders with those of the `remote` clients that do not wait. `out` is their number, if known."""
     if len(remote) > _MAX_REMOTE_CLIENTS:
         return Pool(pool.resource, unread=Unread("has too many clients on other nodes to tell its holders from them"))
-    glances = [glance for glance in evidence.each(evidence.glance, in_order(remote)) if glance]
+    glances = [glance for glance in evidence.each(evidence.glance, _in_order(remote)) if glance]
     in_checkout = [glance for glance in glances if library.is_checkout(glance.posture)]
     managers = evidence.each(lambda glance: _managers(library, evidence, glance.posture), in_checkout)
     waiters = [glance for glance, theirs in zip(in_checkout, managers, strict=True) if len(theirs) == 1]
-    holders = in_order([*pool.holders, *set(remote).difference(glance.pid for glance in waiters)])
+    holders = _in_order([*pool.holders, *set(remote).difference(glance.pid for glance in waiters)])
     if not (waiting or waiters) or (out is not None and len(holders) < out):
         return Pool(pool.resource)
     return Pool(pool.resource, holders, [holder.wire for holder in holders], waiters)
@@ -153,24 +157,34 @@ class Checkout(NamedTuple):
     queues: bool = True  # If not, the manager answers at once whether or not it has a worker.
 
 
+def _named_manager(evidence: Evidence, glance: Glance, frames: Sequence[Frame], targets: list[Target]) -> list[Target]:
+    """Those of `targets` that the innermost frames name. Each library keeps the pool there, for its error."""
+    named = [slot for frame in frames[:2] for slot in frame.slots if isinstance(slot, Pid | tuple | Atom)]
+    if found := [target for target in targets if target in named]:
+        return found
+    local = evidence.each(evidence.glance, [(slot, glance.pid.node) for slot in named if isinstance(slot, Atom)])
+    return [each.pid for each in local if each and each.pid in targets]
+
+
 def _read_checkout(library: Library, evidence: Evidence, glance: Glance) -> Checkout | Unread | None:
     """What the waiter's own stack shows. None if it has moved on."""
-    top = top_slots(evidence, glance)
-    if top is None or isinstance(top, Unread):
-        return top
-    managers = _managers(library, evidence, glance.posture)
+    frames = evidence.frames(glance.pid)
+    if isinstance(frames, Unread):
+        return frames
+    if not frames or frames[0].function != glance.posture.function:
+        return None
+    top, managers = frames[0].slots, _managers(library, evidence, glance.posture)
     if len(managers) > 1:
-        named = [slot for slot in top if isinstance(slot, Pid | tuple)]
-        managers = [manager for manager in managers if manager in named]
+        managers = _named_manager(evidence, glance, frames, managers)
     if len(refs := slots.refs(top)) != 1 or len(managers) != 1:
+        # A process that is only entering or leaving its wait shows no reference either.
         return UNKNOWN_LAYOUT if evidence.info(glance.pid, "status") == "waiting" else None
     if library is DB_CONNECTION:  # Its waiters have no timeout of their own.
         return Checkout(managers[0], refs[0])
     checkout = Checkout(managers[0], refs[0], slots.timeout_in(top))
-    if library is not POOLBOY:
+    if library is NIMBLE_POOL:
         return checkout
-    frames = evidence.frames(glance.pid)
-    match None if isinstance(frames, Unread) else call_arguments(frames):
+    match call_arguments(frames):
         case (_, tuple(["checkout", _, bool(blocks)]) as request):
             return checkout._replace(request=outline(request), queues=blocks)
     return UNKNOWN_LAYOUT

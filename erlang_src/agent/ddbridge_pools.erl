@@ -32,17 +32,19 @@ max_listed() -> 10000.
 %% Returns the manager, its registered name or [], and what it shows. That is `busy' if it is not seen at rest.
 -spec read(library(), ddbridge_addresses:target()) -> ddbridge_facts:answer().
 read(Library, Target) ->
-    Manager = ddbridge_addresses:find(Target),
-    case erlang:system_info(ets_count) =< max_tables() andalso is_pid(Manager) andalso state(Library, Manager) of
-        false when is_pid(Manager) -> {unread, too_large};
-        false -> {ok, undefined};
-        {clients, Holders, Remote, _, _} = State -> answer(Manager, State, length(Holders) + length(Remote));
-        {connections, Connections} = State -> answer(Manager, State, length(Connections));
-        busy -> answer(Manager, busy, 0)
+    case {ddbridge_addresses:find(Target), erlang:system_info(ets_count) =< max_tables()} of
+        {Manager, true} when is_pid(Manager) -> answer(Manager, state(Library, Manager));
+        {_, true} -> {ok, undefined};
+        {_, false} -> {unread, too_large}
     end.
 
--spec answer(pid(), clients() | connections() | busy, non_neg_integer()) -> ddbridge_facts:answer().
-answer(Manager, State, Listed) ->
+-spec answer(pid(), clients() | connections() | busy) -> ddbridge_facts:answer().
+answer(Manager, State) ->
+    Listed = case State of
+        {clients, Holders, Remote, _, _} -> length(Holders) + length(Remote);
+        {connections, Connections} -> length(Connections);
+        busy -> 0
+    end,
     Name = ddbridge_process:info(Manager, registered_name, []),
     case Listed =< max_listed() of
         true -> {ok, {Manager, Name, ddbridge_shape:of_term(State, 64 * max_listed(), hide_text)}};
@@ -169,6 +171,7 @@ watch_clients(Manager, Checkout, Out, {Earlier, _}, MayWait) ->
 
 -spec has_waited(pid(), non_neg_integer(), checkout()) -> boolean().
 has_waited(Pid, Mark, {{TopModule, TopName}, {Module, Name}}) ->
+    ddbridge_looks:note(Pid),
     case process_info(Pid, [status, reductions, current_stacktrace, monitors]) of
         [{_, waiting}, {_, Reductions}, {_, [{TopModule, TopName, _, _} | _] = Stack}, {_, Monitors}] ->
             Reductions - Mark =< reductions_of_looks() andalso
@@ -217,6 +220,7 @@ checkout(Table) ->
 %% In the sandbox, a proxy holds the connection until its owner, the one process that it monitors, has done with it.
 -spec user_of(pid()) -> pid().
 user_of(Pid) ->
+    ddbridge_looks:note(Pid),
     case process_info(Pid, [current_function, monitors]) of
         [{_, {gen_server, loop, _}}, {_, [{process, Owner}]}] when is_pid(Owner) ->
             case ddbridge_process:callback_module(Pid) of

@@ -19,7 +19,7 @@ answer({rows, Table}) ->
         true -> {ok, [row(Row) || Words =/= undefined, Row <- ets:tab2list(Table)]};
         false -> {unread, too_large}
     end;
-answer({pool, Library, Target}) ->
+answer({pool, Target, Library}) ->
     ddbridge_pools:read(Library, Target);
 answer({global_holders}) ->
     ddbridge_locks:global_holders();

@@ -6,30 +6,35 @@ import asyncio
 import contextlib
 import socket
 from collections.abc import Callable
+from dataclasses import replace
 
 from bridge.beam.cluster import in_background
 from bridge.executing.connection import BeamConnection, Named
 from bridge.executing.folder import BACKLOG
 from bridge.executing.group import Group
-from bridge.model.events import Cycle, Event, Note
+from bridge.model.events import Cycle, Event, Note, Resolved
 from bridge.term import Atom
 
 _UNDISTRIBUTED = "nonode@nohost"
 _LOOK_SECONDS = 3.0  # A BEAM that is stopping waits no longer than this; see ddbridge_exec.erl.
 
+_Key = tuple[BeamConnection, type[Event], frozenset[str]]
+"""What stays of a report through a change of name: the BEAM, the kind of report, and the members' pids."""
+
 
 class Beams:
-    """Use `start`, and `close` at the end."""
+    """`publish` gets the events of all groups."""
 
     def __init__(self, publish: Callable[[Event], None]) -> None:
         self.watched = 0  # How many have ended, or were left, after they were watched.
-        self._publish = publish
         self.connected = 0
+        self._publish = publish
         self._serving: dict[BeamConnection, asyncio.Task[None]] = {}
         self._groups: list[Group] = []
         self._looks: set[asyncio.Task[None]] = set()
-        # The cycles that stood when a BEAM changed its name. They are found again under the new one.
-        self._carried: set[tuple[BeamConnection, type[Event], frozenset[str]]] = set()
+        # A cycle that stands when its BEAM changes its name is found again, with a new id. Its first id is kept.
+        self._carried: dict[_Key, str] = {}
+        self._first_ids: dict[str, str] = {}
 
     @property
     def os_pids(self) -> list[int]:
@@ -45,7 +50,7 @@ class Beams:
     async def close(self) -> None:
         self._server.close()
         for beam in self._serving:
-            beam.close()
+            beam.hang_up()
         for look in self._looks:
             look.cancel()
         await asyncio.gather(*self._serving.values(), *self._looks, return_exceptions=True)
@@ -61,7 +66,7 @@ class Beams:
             async for notice in beam.notices():
                 if isinstance(notice, Named):
                     if place:
-                        self._carried |= {_key(beam, report) for report in place[0].standing.values()}
+                        self._carried |= {_key(beam, report): report.id for report in place[0].standing.values()}
                         left, place = place, None
                         await self._leave(*left)
                     place = self._group_for(notice.node), notice.node
@@ -102,12 +107,14 @@ class Beams:
 
     def _pass_on(self, group: Group, event: Event) -> None:
         if isinstance(event, Cycle) and (beam := group.beams.get(event.cycle[0].node)):
-            if (key := _key(beam, event)) in self._carried:
-                self._carried.remove(key)
+            if former := self._carried.pop(_key(beam, event), None):
+                self._first_ids[event.id] = self._first_ids.pop(former, former)
                 return
             if event.cycle[0].node == _UNDISTRIBUTED and self.connected > 1:
                 text = f"the command has started several BEAMs; the next report is of OS process {beam.os_pid}"
                 self._publish(Note(node=_UNDISTRIBUTED, text=text))
+        elif isinstance(event, Resolved):
+            event = replace(event, id=self._first_ids.pop(event.id, event.id))
         self._publish(event)
 
 
@@ -117,5 +124,5 @@ async def _look_at(group: Group) -> None:
             await group.look()
 
 
-def _key(beam: BeamConnection, report: Cycle) -> tuple[BeamConnection, type[Event], frozenset[str]]:
+def _key(beam: BeamConnection, report: Cycle) -> _Key:
     return beam, type(report), frozenset(member.pid for member in report.cycle)

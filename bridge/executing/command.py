@@ -10,6 +10,7 @@ import contextlib
 import os
 import resource
 import signal
+import subprocess
 import sys
 import termios
 import threading
@@ -23,7 +24,6 @@ from bridge.executing import descendants
 _FORWARDED = {signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2}
 _FROM_KEYS = {signal.SIGINT, signal.SIGQUIT}
 _AWAITED = {*_FORWARDED, signal.SIGCHLD}
-_IGNORED_BY_PYTHON = (signal.SIGPIPE, signal.SIGXFSZ)
 
 
 class Command:
@@ -38,8 +38,8 @@ class Command:
         signal.signal(signal.SIGCHLD, lambda *_: None)  # If it were ignored, the status would be thrown away.
         self._mask = signal.pthread_sigmask(signal.SIG_BLOCK, _AWAITED)
         try:
-            self._pid = os.posix_spawnp(
-                arguments[0], list(arguments), environment, setsigmask=self._mask, setsigdef=_IGNORED_BY_PYTHON
+            self._process = subprocess.Popen(
+                arguments, env=environment, close_fds=False, preexec_fn=self.release_signals
             )
         except BaseException:
             self.release_signals()
@@ -48,14 +48,14 @@ class Command:
 
     def end(self, beams: Sequence[int]) -> None:
         """Ends the command and all that it has started. `beams` are OS pids, some of which may have left its tree."""
-        descendants.end([*([] if self.status.done() else [self._pid]), *beams])
+        descendants.end([*([] if self.status.done() else [self._process.pid]), *beams])
         self.status.result()
         if self._terminal_modes and _is_in_foreground():  # A shell that is killed leaves the terminal raw.
             with contextlib.suppress(termios.error):
                 termios.tcsetattr(0, termios.TCSANOW, self._terminal_modes)
 
     def release_signals(self) -> None:
-        """From now on, signals are ours again."""
+        """Gives the calling thread the mask that we were started with."""
         signal.pthread_sigmask(signal.SIG_SETMASK, self._mask)
 
     def _attend(self) -> None:
@@ -63,13 +63,12 @@ class Command:
         while True:
             number, has_reached_it = _next_signal()
             if number == signal.SIGCHLD:
-                pid, status = os.waitpid(self._pid, os.WNOHANG)
-                if pid:
-                    self.status.set_result(os.waitstatus_to_exitcode(status))
+                if (status := self._process.poll()) is not None:
+                    self.status.set_result(status)
                     return
             elif not has_reached_it:
                 with contextlib.suppress(PermissionError):  # It may run as another user, as `sudo` does.
-                    os.kill(self._pid, number)
+                    os.kill(self._process.pid, number)
 
 
 def users_environment() -> dict[str, str]:

@@ -16,6 +16,7 @@ from bridge.model.errors import BridgeError, ConnectError, Exit, RemoteError
 from bridge.term import Atom, ImproperList, Pid, Reference, Term, decode, encode
 
 _OPEN_SECONDS = 30.0  # The relay answers at once, unless its BEAM is frozen.
+_NO_CONNECTION = ("down", Atom("noconnection"))
 _LENGTH = struct.Struct(">I")
 _CREDENTIALS = struct.Struct("iII")  # Linux's `ucred`, which starts with the pid.
 
@@ -38,7 +39,7 @@ class BeamConnection:
         self._reader, self._writer = reader, writer
         self._ids = itertools.count()
         self._channels: dict[int, SocketChannel] = {}
-        self._answers: dict[int, asyncio.Future[Term]] = {}
+        self._answers: dict[int, tuple[int, asyncio.Future[Term]]] = {}  # Each has the number of its channel.
 
     async def notices(self) -> AsyncIterator[Named | Stopping]:
         """Serves the channels until the BEAM ends. Each `Named` has ended the channels that were open."""
@@ -46,9 +47,8 @@ class BeamConnection:
             while True:
                 (length,) = _LENGTH.unpack(await self._reader.readexactly(_LENGTH.size))
                 match decode(await self._reader.readexactly(length)):
-                    case ("answer", int(request), outcome):
-                        if (answer := self._answers.get(request)) and not answer.done():
-                            answer.set_result(outcome)
+                    case ("answer", int(request), outcome) if request in self._answers:
+                        _settle(self._answers[request][1], outcome)
                     case ("message", int(number), message) if number in self._channels:
                         self._channels[number].on_message(message)
                     case ("node", Atom() as node, int(os_pid)):
@@ -61,9 +61,13 @@ class BeamConnection:
     def go_on(self) -> None:
         self.write(Atom("go_on"))
 
+    def hang_up(self) -> None:
+        """Makes `notices` end."""
+        self._writer.transport.abort()  # A frozen BEAM would never take what is left to write.
+
     def close(self) -> None:
         self._end_channels("has ended")
-        self._writer.transport.abort()  # A frozen BEAM would never take what is left to write.
+        self.hang_up()
 
     def write(self, message: Term) -> None:
         if not self._writer.is_closing():
@@ -74,20 +78,22 @@ class BeamConnection:
         """Returns the number by which the relay will know the channel."""
         number = next(self._ids)
         self._channels[number] = channel
-        if self._writer.is_closing():
-            self._end_channels("has ended")
         return number
 
     def remove(self, number: int) -> None:
         self._channels.pop(number, None)
         self.write((number, Atom("close")))
+        for channel, answer in self._answers.values():
+            if channel == number:
+                _settle(answer, _NO_CONNECTION)
 
     async def ask(self, number: int, kind: str, arguments: Sequence[Term], seconds: float | None) -> Term:
         """The relay's outcome. Silence and the end of the connection are `down` too."""
         if number not in self._channels:
-            return ("down", Atom("noconnection"))
+            return _NO_CONNECTION
         request = next(self._ids)
-        answer = self._answers[request] = asyncio.get_running_loop().create_future()
+        answer: asyncio.Future[Term] = asyncio.get_running_loop().create_future()
+        self._answers[request] = number, answer
         try:
             self.write((number, (Atom(kind), request, *arguments)))
             async with asyncio.timeout(seconds):
@@ -101,9 +107,8 @@ class BeamConnection:
         for channel in self._channels.values():
             channel.failure = ConnectError(f"{channel.node} {what_happened}")
         self._channels.clear()
-        for answer in self._answers.values():
-            if not answer.done():
-                answer.set_result(("down", Atom("noconnection")))
+        for _, answer in self._answers.values():
+            _settle(answer, _NO_CONNECTION)
 
 
 class SocketChannel:
@@ -158,6 +163,11 @@ class SocketChannel:
 
     def _send(self, to: Term, message: Term) -> None:
         self._connection.write((self._number, (Atom("send"), to, message)))
+
+
+def _settle(answer: asyncio.Future[Term], outcome: Term) -> None:
+    if not answer.done():
+        answer.set_result(outcome)
 
 
 def _peer_pid(writer: asyncio.StreamWriter) -> int:

@@ -50,17 +50,18 @@ class _Execution:
         except Exception:
             log.exception("this is a bug in ddbridge; the command goes on unwatched")
             self._folder.listener.close()
-        if self._fail_fast and self._deadlocks and not self._command.status.done():
+        if self._has_failed_fast:
             self._reporter.say("ending the command at its first deadlock")
             self._reporter.flush()
             self._command.end(self._beams_to_end)
             return _DEADLOCK
         status = self._command.status.result()
         self._sum_up()
-        if self._fail_fast and self._deadlocks:
-            self._command.end(self._beams_to_end)
-            return _DEADLOCK
         return status or (_DEADLOCK if self._deadlocks else 0)
+
+    @property
+    def _has_failed_fast(self) -> bool:
+        return self._fail_fast and self._deadlocks > 0
 
     async def _watch(self) -> None:
         loop = asyncio.get_running_loop()
@@ -73,7 +74,7 @@ class _Execution:
         try:
             self._command.status.add_done_callback(on_exit)
             await self._is_over.wait()
-            if not (self._fail_fast and self._deadlocks):
+            if not self._has_failed_fast:
                 await self._beams.look()
             self._beams_to_end = self._beams.os_pids
         finally:
@@ -96,8 +97,8 @@ class _Execution:
         if self._deadlocks:  # The report may be far up in the command's output.
             self._reporter.say(f"the command had {count_of(self._deadlocks, 'deadlock', 'deadlocks')}")
         elif not self._beams.watched:
-            hint = "" if unwatched or self._beams.connected else ": the command started none that got ERL_AFLAGS"
-            self._reporter.say(f"no BEAM was watched{hint}")
+            why = ": the command started none that finished its boot with our ERL_AFLAGS"
+            self._reporter.say("no BEAM was watched" + ("" if unwatched or self._beams.connected else why))
 
 
 def _why_unwatched(release: str) -> str:

@@ -7,6 +7,7 @@ is a group of its own, and a BEAM that changes its name leaves its group and joi
 from __future__ import annotations
 
 import asyncio
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -74,8 +75,8 @@ class Group:
 
     async def look(self) -> None:
         """Asks every process now, and returns when the deadlocks that stand have been published."""
-        async with self._looking:
-            await asyncio.gather(*(self._attach_afresh(Atom(node)) for node in self.beams))
+        async with self._looking, contextlib.AsyncExitStack() as afterwards:
+            await asyncio.gather(*(self._attach_afresh(Atom(node), afterwards) for node in self.beams))
             await self._cluster.survey.update(afresh=True)
             await self._detector.settle()
 
@@ -103,21 +104,22 @@ class Group:
             keeper.cancel()
             await asyncio.gather(keeper, return_exceptions=True)
 
-    async def _attach_afresh(self, node: Atom) -> None:
+    async def _attach_afresh(self, node: Atom, afterwards: contextlib.AsyncExitStack) -> None:
         """A sweep answers one poll at a time, and the open one may last seconds. So the look gets a new sweep."""
         if first_attempt := self._first_attempts.get(node):
             await first_attempt.wait()
         watch = self._cluster.watches.get(node)
-        if not (watch and (old := watch.agent)):
+        if not (watch and watch.agent):
             return
+        # A cycle may be under examination through the old connection. If no new one comes about, closing the old one
+        # makes the keeper attach again.
+        afterwards.push_async_callback(watch.agent.close)
         try:
             await self._stop_keeping(node)
             await watch.attach()
         finally:
             if self._cluster.watches.get(node) is watch and node in self.beams:
                 self._keepers[node] = in_background(watch.keep())
-            if watch.agent is not old:
-                await old.close()
 
     def _is_watched(self, report: Cycle) -> bool:
         return all(member.node in self.beams for member in report.cycle if member.runtime != "python")

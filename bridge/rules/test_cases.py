@@ -10,12 +10,14 @@ import re
 from collections.abc import Callable
 
 from bridge.model.facts import Effort, Facts, Frame, Glance, Pairs, Unread
+from bridge.rules.libraries import is_library
 from bridge.term import Atom, Pid
 
 __test__ = False  # pytest would take this module for a file of tests.
 
 _MAX_TITLE = 200  # A title is text from the node, and may be of any length.
 _FUN = re.compile(r"-(.+)/\d+-fun-\d+-")  # The compiler names a fun after the function that holds it.
+_TEST_NAME = re.compile(r"_test_?$")
 
 
 def test_of(facts: Facts, glance: Glance) -> str | None:
@@ -73,13 +75,10 @@ def _eunit(facts: Facts, case: Pid, _runner: Pid) -> str | None:
                 return f"{_function(module, name)} ({title.decode(errors='replace')[:_MAX_TITLE]})"
             return _function(module, name) + (f" (line {line})" if isinstance(line, int) and line else "")
     # A fixture, or a case in a parallel group, is known only by the function that EUnit has called.
-    own = next((frame for frame in reversed(frames) if _is_eunit_test(frame)), None)
-    return _function(own.function.module, own.function.name) if own else None
-
-
-def _is_eunit_test(frame: Frame) -> bool:
-    module, name, _ = frame.function
-    return module.endswith("_tests") or _function(module, name).endswith(("_test", "_test_"))
+    own = (frame.function for frame in reversed(frames) if not is_library(frame.function.module))
+    return next(
+        (_function(module, name) for module, name, _ in own if _TEST_NAME.search(_function(module, name))), None
+    )
 
 
 def _function(module: str, name: str) -> str:

@@ -15,6 +15,7 @@
     reductions :: non_neg_integer(),
     %% The count of ddbridge_looks when the reductions were read.
     looks :: integer(),
+    heap :: non_neg_integer(),
     queue :: non_neg_integer(),
     %% The wait began between these two times, in milliseconds.
     earliest :: integer() | undefined,
@@ -60,6 +61,11 @@ max_early_leads() -> 8.
 -spec idle_work(integer()) -> pos_integer().
 idle_work(Arrived) -> 14 + 50 * max(0, Arrived).
 
+%% The looks of other tools add reductions too, as does a code purge, but they leave the heap as it is, which no new call
+%% does. Beyond this much work, the heap may have come round to the same state by chance.
+-spec max_others_work() -> pos_integer().
+max_others_work() -> 1000.
+
 %% A process that retries is awake at some looks. It has stopped waiting if it is missed this many times in a row.
 -spec max_misses() -> pos_integer().
 max_misses() -> 3.
@@ -101,10 +107,10 @@ first_look(Pid, How, #waiters{table = Table, patterns = Patterns, earliest = Ear
                     Waiters;
                 Pattern ->
                     Row = #row{pid = Pid, function = Function, pattern = Pattern, reductions = Reductions,
-                        looks = ddbridge_looks:count(Pid), queue = Queue, earliest = Earliest, since = now_ms(),
-                        followed = How =:= followed},
+                        looks = ddbridge_looks:count(Pid), heap = heap_state(Pid), queue = Queue, earliest = Earliest,
+                        since = now_ms(), followed = How =:= followed},
                     true = ets:insert(Table, Row),
-                    enqueue(Row, Waiters)
+                    enqueue(Row, spend(cost(counters), Waiters))
             end;
         _ ->
             Waiters
@@ -202,14 +208,22 @@ compare(#row{pattern = Pattern} = Row, #{queue := Queue, reductions := Reduction
     Arrived = Queue - Row#row.queue,
     Looks = ddbridge_looks:count(Row#row.pid),
     Work = (Reductions - Row#row.reductions) - (Looks - Row#row.looks),
-    Moved = Pattern =:= waits andalso (Arrived < 0 orelse Work > idle_work(Arrived)),
-    Seen = Row#row{reductions = Reductions, looks = Looks, queue = Queue, misses = 0, moving = Moved},
+    MayHaveRun = Work > idle_work(Arrived),
+    Heap = if MayHaveRun; Arrived =/= 0 -> heap_state(Row#row.pid); true -> Row#row.heap end,
+    OnlyLookedAt = Heap =:= Row#row.heap andalso Work < max_others_work() andalso map_get(monitors, Glance) =/= [],
+    Moved = Pattern =:= waits andalso (Arrived < 0 orelse (MayHaveRun andalso not OnlyLookedAt)),
+    Seen = Row#row{reductions = Reductions, looks = Looks, heap = Heap, queue = Queue, misses = 0, moving = Moved},
     if
         not Moved -> report(Seen, Glance, Waiters);
         Queue > 0; Row#row.followed; Row#row.told =/= unreported, not Row#row.moving ->
             report(Seen#row{since = now_ms()}, Glance, Waiters);
         true -> drop(Row, Waiters)
     end.
+
+%% A hash of how full the heap is, and of how often it has been collected.
+-spec heap_state(pid()) -> non_neg_integer().
+heap_state(Pid) ->
+    erlang:phash2(process_info(Pid, [garbage_collection_info, garbage_collection]), 1 bsl 32).
 
 -spec report(#row{}, ddbridge_glance:glance(), waiters()) -> waiters().
 report(#row{moving = Moving, since = Since, earliest = Earliest} = Row, Glance, #waiters{table = Table} = Waiters) ->

@@ -29,7 +29,7 @@ log = logging.getLogger("bridge.beam")
 DEFAULT_BUDGET = 0.01
 """The share of one scheduler that a sweep may use to find waiters."""
 _NOT_FOLLOWED = "it is not among the named nodes, and no ddbridge watches it"
-_NO_PROBES = "it is not among the named nodes, and its probes go to another release of ddbridge on {}"
+_NO_PROBES = "waits lead to {}, whose probes go to another release of ddbridge on {}; name both nodes, or stop that one"
 
 
 class Gap(NamedTuple):
@@ -134,8 +134,8 @@ class Cluster:
             if watch.error and (is_part or node in out_of_sight):
                 found[node] = Gap(str(watch.error), True, out_of_sight.get(node, []))
         for node in out_of_sight.keys() - self.watches.keys():
-            if reason := await self._why_unwatched(node, out_of_sight[node][0]):
-                found[node] = Gap(reason, False, out_of_sight[node])
+            if gap := await self._gap_beyond(node, out_of_sight[node]):
+                found[node] = gap
         return found
 
     async def report_gap(self, node: Atom, gap: Gap) -> Uninspected:
@@ -144,16 +144,15 @@ class Cluster:
     def notes(self) -> list[Note]:
         return [Note(node=str(node), text=text) for node, watch in self.watches.items() for text in _remarks(watch)]
 
-    async def _why_unwatched(self, node: Atom, waiter: Pid) -> str | None:
-        """None if another ddbridge watches `node`. It is asked by way of the node of one who waits for it."""
-        watch = self.watches.get(waiter.node)
-        if watch and watch.agent and watch.agent.is_beside_another:
-            return _NO_PROBES.format(waiter.node)
+    async def _gap_beyond(self, node: Atom, waiters: list[Pid]) -> Gap | None:
+        """None if another ddbridge watches `node`, and we hear its probes. It is asked by way of a waiter's node."""
+        site, is_watched = self._detector.sites.get(waiters[0].node), False
         with contextlib.suppress(Exit):
-            site = self._detector.sites.get(waiter.node)
-            if site and await site.ask((node,), (Atom("owes"), [])) == ("ok", []):
-                return None
-        return _NOT_FOLLOWED
+            is_watched = site is not None and await site.ask((node,), (Atom("owes"), [])) == ("ok", [])
+        if not is_watched:
+            return Gap(_NOT_FOLLOWED, False, waiters)
+        deaf = {agent.node for agent in self._agents() if agent.is_beside_another} & {pid.node for pid in waiters}
+        return Gap(_NO_PROBES.format(node, min(deaf)), True, waiters) if deaf else None
 
     def _watch(self, node: Atom) -> NodeWatch:
         if node not in self.watches:

@@ -2,6 +2,7 @@
 
 The name `ddbridge` may be held by the agent of another release, whose facts we would misread. Ours then runs beside
 it, under a name of its own. It gathers facts as usual, but cannot proxy, and hears no probes from other ddbridges.
+A watcher takes the name once it is free; see reviews.py.
 """
 
 from __future__ import annotations

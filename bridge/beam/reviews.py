@@ -1,4 +1,4 @@
-"""What a watcher does once a second: it reports nodes out of sight and long waits, and tends to its proxies."""
+"""What a watcher does once a second: it reports nodes out of sight and long waits, and tends to its agents."""
 
 from __future__ import annotations
 
@@ -7,13 +7,15 @@ import contextlib
 import time
 from dataclasses import replace
 
+from bridge.beam.agent import AgentConnection
 from bridge.beam.cluster import Cluster
 from bridge.detect.monitors import fingerprint
+from bridge.detect.protocol import AGENT_NAME
 from bridge.model.errors import Exit
 from bridge.model.events import Resolved
 from bridge.model.waits import Target
 from bridge.survey.long_waits import LongWaits
-from bridge.term import Atom
+from bridge.term import Atom, Pid
 
 _REVIEW_SECONDS = 1.0
 _REVIEW_SHARE = 10  # With a large crowd, reviews take at most one part in this many of our own time.
@@ -28,6 +30,7 @@ class Reviews:
         self._lasting = LongWaits(cluster.survey, _REVIEW_SECONDS)
         self._long = None if long_wait is None else LongWaits(cluster.survey, long_wait)
         self._gaps: dict[Atom, bool] = {}  # The uninspected nodes that were reported, and whether with waiters.
+        self._others: dict[AgentConnection, Pid] = {}  # The agent of another release that each of ours runs beside.
         self._noted: set[tuple[str, str]] = set()
         self._stalls: dict[Target, tuple[str, str] | None] = {}  # The id and the end's label, if it was shown.
 
@@ -42,7 +45,22 @@ class Reviews:
                     await self._report_long_waits(self._long)
             pause = max(_REVIEW_SECONDS, (time.process_time() - began) * _REVIEW_SHARE)
             await self._cluster.let_go()
+            await self._succeed_other_releases()
             await asyncio.gather(*(watch.recheck_proxies() for watch in self._cluster.watches.values()))
+
+    async def _succeed_other_releases(self) -> None:
+        """Attaches anew where the agent of another release has left, so that ours gets its name and hears probes."""
+        watches = self._cluster.watches.values()
+        beside = [watch.agent for watch in watches if watch.agent and watch.agent.is_beside_another]
+        self._others = {agent: pid for agent, pid in self._others.items() if agent in beside}
+
+        async def look(agent: AgentConnection) -> None:
+            with contextlib.suppress(Exit):
+                holder = await agent.channel.rpc(("erlang", "whereis", [AGENT_NAME]), _REVIEW_SECONDS)
+                if not isinstance(holder, Pid) or self._others.setdefault(agent, holder) != holder:
+                    await agent.channel.close()  # Its `NodeWatch` comes straight back, and reports nothing twice.
+
+        await asyncio.gather(*map(look, beside))
 
     async def _report_gaps(self) -> None:
         leads_out = self._cluster.survey.leads_out_of_sight()

@@ -212,6 +212,16 @@ def test_a_crowd_is_grouped_by_the_programs_own_line():
     assert "4 processes on shop@web1 at Web.page/1 (web.ex:1)" in text
 
 
+def test_a_crowd_names_its_node_unless_the_whole_report_is_about_one():
+    assert "\n    service_3 at service:ask_3/3" in plain_text(cycle_of(member(0), blocked=(member(3),)))
+    assert "\n    service_4 on stock@db1 at " in plain_text(cycle_of(member(0), blocked=(member(4),)))
+
+
+def test_the_request_for_a_resource_is_not_put_in_the_mouth_of_its_holder():
+    report = cycle_of(member(0, waits="new", resource="lock 7", request="write", timeout_ms=5))
+    assert "for lock 7 (request write, timeout 5 ms)" in plain_text(report)
+
+
 def test_the_lines_of_a_crowd_account_for_all_of_it():
     text = plain_text(replace(ring(3), blocked=tuple(map(member, range(10, 30)))))
     assert len(re.findall(r"^    service_\d+ on", text, re.M)) == 8

@@ -19,9 +19,8 @@ _MAX_REASON = 1200
 
 _STATES = {"working": "is working", "idle": "is idle", "blocked": "is blocked"}
 _VERDICTS = {
-    "deadlock": "Verdict: deadlock.",
-    "suspected": "Verdict: suspected (a cycle, but not proved).",
-    "waiting": "Verdict: waiting (long waits, but no cycle found).",
+    "suspected": "suspected (a cycle, but not proved).",
+    "waiting": "waiting (long waits, but no cycle found).",
 }
 
 
@@ -127,8 +126,8 @@ def verdict_sentence(checked: Checked) -> str:
     nodes = listing(checked.nodes, _MAX_NODES)
     if checked.verdict == "clear":
         return f"No deadlock on {nodes}." if nodes else "No deadlock."
-    verdict = _VERDICTS.get(checked.verdict, f"Verdict: {printable(checked.verdict)}.")
     if checked.reason:
-        on_nodes = f" for {nodes}" if nodes else ""
-        return f"Verdict{on_nodes}: {printable(checked.verdict)}: {full_stop(printable(checked.reason, _MAX_REASON))}"
-    return f"{verdict} Checked {nodes}." if nodes else verdict
+        verdict = f"{printable(checked.verdict)}: {full_stop(printable(checked.reason, _MAX_REASON))}"
+    else:
+        verdict = _VERDICTS.get(checked.verdict, f"{printable(checked.verdict)}.")
+    return f"Verdict: {verdict}" + (f" Checked {nodes}." if nodes else "")

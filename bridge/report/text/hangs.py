@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Set
 from typing import NamedTuple
 
 from bridge.model.events import Cycle, Member, Stalled, Suspected
@@ -54,6 +54,8 @@ class _CycleLayout:
         self._dumped = dumped
         self._names = Names(report)
         self._crowd = Crowd.of(report.blocked)
+        self._nodes = {member.node for member in (*report.cycle, *report.knot)}
+        self._from_dump = any(node in dumped for node in self._nodes)
 
     def lines(self, detail: _Detail) -> Iterator[Line]:
         gap = [BLANK] * detail.spaced
@@ -61,7 +63,7 @@ class _CycleLayout:
         yield from gap
         yield from self._members(detail)
         yield from gap
-        yield from crowd_lines("Stuck behind the cycle, not part of it", self._crowd, detail.groups)
+        yield from crowd_lines("Stuck behind the cycle, not part of it", self._crowd, detail.groups, self._nodes)
         yield from gap if self._crowd.total else ()
         yield from self._what_to_do()
         yield BLANK
@@ -73,7 +75,8 @@ class _CycleLayout:
         knot = f", and {len(report.knot):,} more" if report.knot else ""
         yield line(title, ": ", (path, "bold"), knot)
         yield from _test_lines(sentences.cycle_tests(report, self._crowd))
-        yield line((f"id {report.id}, found at {report.time}", "dim"))
+        # The time at which a dump is read says nothing about its hang.
+        yield line((f"id {report.id}" + ("" if self._from_dump else f", found at {report.time}"), "dim"))
         if isinstance(report, Suspected):
             yield line("Not proved: ", full_stop(report.reason))
 
@@ -84,7 +87,7 @@ class _CycleLayout:
             sentence = sentences.wait_sentence(member, self._names.after(position))
             yield from _member_lines(member, f"  {position + 1:>{digits}}. ", _wait(member, sentence), detail)
         if len(report.knot) > _MAX_KNOT:
-            yield from crowd_lines(sentences.knot_title(report), Crowd.of(report.knot), detail.groups)
+            yield from crowd_lines(sentences.knot_title(report), Crowd.of(report.knot), detail.groups, self._nodes)
         elif report.knot:
             yield line((f"{sentences.knot_title(report)}:", "yellow"), lead="  ")
             for member in report.knot:
@@ -93,8 +96,7 @@ class _CycleLayout:
 
     def _what_to_do(self) -> Iterator[Line]:
         report, names = self._report, self._names
-        from_dump = any(member.node in self._dumped for member in report.cycle)
-        if timeout := sentences.timeout_sentence(report, names, from_dump=from_dump):
+        if timeout := sentences.timeout_sentence(report, names, from_dump=self._from_dump):
             yield line(timeout, lead="  ")
         if remedy := advice.remedy(report, names, self._crowd, self._dumped):
             yield line(remedy.sentence, lead="  ")
@@ -115,21 +117,23 @@ def stall_lines(stall: Stalled, dumped: Container[str]) -> Iterator[Line]:
     asked = end.request and f"It has asked {printable(end.request)}."
     doing = " ".join(filter(None, (stall.detail, asked)))
     yield from _member_lines(end, "  ", doing, _FULL, indent=" " * 4)
-    yield from crowd_lines("Waiting for it", crowd)
+    yield from crowd_lines("Waiting for it", crowd, nodes={end.node})
     yield BLANK
 
 
-def crowd_lines(title: str, crowd: Crowd, most: int = _FULL.groups) -> Iterator[Line]:
+def crowd_lines(title: str, crowd: Crowd, most: int = _FULL.groups, nodes: Set[str] = frozenset()) -> Iterator[Line]:
+    """`nodes` are those that the report has named so far. If there is only one in all, the groups do not repeat it."""
     if not crowd.total:
         return
     yield line((f"{title}: {count_of(crowd.total, 'process', 'processes')}", "yellow"), lead="  ")
+    one_node = len(nodes) == 1 and crowd.by_node.keys() == nodes
     for group in crowd.groups[:most]:
-        yield line(*_group(group), lead="    ", hang=2)
+        yield line(*_group(group, with_node=not one_node), lead="    ", hang=2)
     if rest := crowd.total - sum(group.count for group in crowd.groups[:most]):
         yield line(f"and {rest:,} more", lead="    ")
 
 
-def _group(group: Group) -> Iterator[Part]:
+def _group(group: Group, *, with_node: bool) -> Iterator[Part]:
     first = group.samples[0]
     if group.count == 1:
         yield name_of(first)
@@ -137,7 +141,8 @@ def _group(group: Group) -> Iterator[Part]:
         yield f"{group.count:,} processes"
         if names := [label_of(member) for member in group.samples if is_named(member)]:
             yield f" ({listing(names, _NAMES_IN_GROUP, group.count)})"
-    yield f" on {printable(first.node)}"
+    if with_node:
+        yield f" on {printable(first.node)}"
     if group.place:
         yield f" at {printable(group.place)}"
     if group.resource:
@@ -153,8 +158,12 @@ def _test_lines(tests: Iterable[str]) -> Iterator[Line]:
 
 def _wait(member: Member, sentence: str) -> str:
     """Adds the member's request and timeout to the `sentence` about its wait."""
-    asking = f", asking {printable(member.request)}" if member.request else ""
-    return sentence + asking + ("" if member.timeout_ms is None else f" (timeout {member.timeout_ms} ms)")
+    asides = [] if member.timeout_ms is None else [f"timeout {member.timeout_ms} ms"]
+    if member.request and member.resource:  # Such a sentence ends with the holder, who is not the one asking.
+        asides.insert(0, f"request {printable(member.request)}")
+    elif member.request:
+        sentence += f", asking {printable(member.request)}"
+    return f"{sentence} ({', '.join(asides)})" if asides else sentence
 
 
 def _member_lines(member: Member, lead: str, doing: str, detail: _Detail, indent: str = "") -> Iterator[Line]:

@@ -121,6 +121,12 @@ def test_a_knot_is_drawn_and_listed(holders, cards, counted):
     assert len(page.source) < 30_000
 
 
+def test_the_arrow_to_a_knot_starts_only_at_a_member_that_is_known_to_have_the_choice():
+    assert Page([cycle_of(member(0, waits="stream"), member(1), knot=(member(2),))]).count("wait any") == 1
+    page = Page([cycle_of(member(0), member(1), knot=(member(2),))])
+    assert (page.count("band"), page.count("wait any")) == (1, 0)
+
+
 def test_a_long_wait_shows_its_state_and_its_end():
     page = Page([stall("w1", state="idle", detail="It has deferred a reply."), stall("w2", 0), resolved("w1")])
     assert [attributes["class"] for tag, attributes in page.tags if tag == "article"] == ["doubt", "over"]

@@ -69,7 +69,7 @@ def cure(report: Cycle, names: Names) -> str | None:
     """
     cures = []
     for position, member in enumerate(report.cycle):
-        kind = kind_named(member.waits or "")
+        kind = kind_named(member.waits)
         if not (kind and kind.cure):
             kind = kind_named("call")
         if kind and kind.cure:

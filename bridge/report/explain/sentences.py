@@ -46,7 +46,7 @@ class Names:
 
 def wait_sentence(member: Member, awaited: str = "another member") -> str:
     """Says what `member` does, such as "waits for stock to stop". An event does not say whom a knot's member awaits."""
-    kind = kind_named(member.waits or "")
+    kind = kind_named(member.waits)
     template = "waits for {next}" if kind is None else kind.sentence
     if member.resource and kind and kind.resource_sentence:
         template = kind.resource_sentence
@@ -74,19 +74,23 @@ def timeout_sentence(report: Cycle, names: Names, *, from_dump: bool = False) ->
 
 
 def contested_positions(report: Cycle) -> list[int]:
-    """Finds the members of the cycle that wait for something with changing holders, such as a pool or a lock."""
-    return [
-        position
-        for position, member in enumerate(report.cycle)
-        if member.resource and ((kind := kind_named(member.waits or "")) is None or kind.shared)
-    ]
+    """Finds the members of the cycle that wait for a changing set of others, such as a pool's holders or a stream's tasks."""
+    return [position for position, member in enumerate(report.cycle) if _is_contested(member)]
+
+
+def _is_contested(member: Member) -> bool:
+    kind = kind_named(member.waits)
+    return kind.shared if kind else bool(member.resource)
+
+
+def contested_resources(report: Cycle) -> list[str]:
+    return list(dict.fromkeys(each.resource for each in report.cycle if each.resource and _is_contested(each)))
 
 
 def knot_title(report: Cycle) -> str:
     """Says what the members of the knot are to the cycle. They include whatever the alternatives wait for in turn."""
-    resources = dict.fromkeys(report.cycle[position].resource or "" for position in contested_positions(report))
-    if resources:
-        return f"Further holders of {listing(list(resources), _MAX_RESOURCES)}, and what they wait for"
+    if resources := contested_resources(report):
+        return f"Further holders of {listing(resources, _MAX_RESOURCES)}, and what they wait for"
     return "Further alternatives of a wait for any one of several, and what they wait for"
 
 

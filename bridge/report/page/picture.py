@@ -16,7 +16,7 @@ from xml.etree.ElementTree import Element
 
 from bridge.model.events import Cycle, Member
 from bridge.report.explain.members import module_of, name_of, place_of
-from bridge.report.explain.sentences import Names, contested_positions, knot_title, wait_sentence
+from bridge.report.explain.sentences import Names, contested_positions, contested_resources, knot_title, wait_sentence
 from bridge.report.page.digest import Incident
 from bridge.report.page.markup import CELL_WIDTH, arrowhead, fit, language_mark, language_name, tag
 from bridge.report.wording import count_of
@@ -113,7 +113,10 @@ def draw(incident: Incident, names: Names, anchor: str) -> Element:
             svg.append(_card(member, doing, (box.x, box.y), lanes, link, number))
     if report.knot:
         svg.extend(_knot(report, band, lanes, ring_right, f"#{anchor}-knot"))
-        svg.append(_arrow(_route_to_band(report, boxes, band), style="wait.any"))
+        # An event does not say which member has the choice, so the band gets an arrow only if a kind of wait tells.
+        contested = contested_positions(report)
+        if waiter := next((box for box in reversed(boxes) if box.position in contested), None):
+            svg.append(_arrow(_route_to_band(waiter, band), style="wait.any"))
     svg.extend(_crowd(incident, lanes, (ring_right, ring_bottom), f"#{anchor}-blocked"))
     return svg
 
@@ -156,16 +159,7 @@ def _route_back(last: _Box, first: _Box) -> list[Point]:
     return [(x, y), (x, y + 24), (edge, y + 24), (edge, middle), (first.x, middle)]
 
 
-def _route_to_band(report: Cycle, boxes: Sequence[_Box], band: _Band) -> list[Point]:
-    """Routes the arrow to the knot from the member that waits for a pool or a lock.
-
-    If there is none, the event does not say who has the choice, and the arrow branches off the cycle as a whole.
-    """
-    contested = contested_positions(report)
-    waiter = next((box for box in reversed(boxes) if box.position in contested), None)
-    if waiter is None:
-        x = _card_x(0) + _CARD_W / 4
-        return [(x, boxes[-1].y + _CARD_H + 24), (x, band.top)]
+def _route_to_band(waiter: _Box, band: _Band) -> list[Point]:
     right, y = waiter.x + _CARD_W, waiter.y + _CARD_H - 12
     return [(right, y), (right + 12, y), (right + 12, band.top)]
 
@@ -247,8 +241,8 @@ def _knot(report: Cycle, band: _Band, lanes: _Lanes, ring_right: int, link: str)
     left = _card_x(0) - 14
     width = ring_right - 4 - left
     frame = tag("rect", x=left, y=band.top, width=width, height=band.height, rx=10)
-    resources = {report.cycle[position].resource or "" for position in contested_positions(report)}
-    caption = f"or holders of {resources.pop()}" if len(resources) == 1 else "or any one of these"
+    resources = contested_resources(report)
+    caption = f"or holders of {resources[0]}" if len(resources) == 1 else "or any one of these"
     text = tag("text", fit(caption, int((width - 20) / CELL_WIDTH)), x=left + 14, y=band.top + 20)
     yield tag("g.band", tag("title", knot_title(report)), frame, text)
     for lane, members in band.by_lane.items():

@@ -46,7 +46,7 @@ def crowd_rows(title: str, crowd: Crowd | None, **attributes: str) -> Element | 
 
 def _group_row(group: Group) -> Element:
     first = group.samples[0]
-    facts = (_fact("for", group.resource), _fact("asking", group.request), _fact("at", group.place))
+    facts = (_fact("waiting for", group.resource), _fact("asking", group.request), _fact("at", group.place))
     if group.count == 1:
         return tag("details.row", tag("summary", *_who(first), *facts), _stack(first))
     count = tag("span.who", f"{group.count:,} processes")

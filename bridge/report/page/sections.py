@@ -25,7 +25,7 @@ _MAX_PATH = 6
 _MAX_TIME = 40
 
 _LEGEND = "Each arrow leads from a process to the one that it waits for. Click a process for its stack."
-_KNOT_LEGEND = " The dotted arrow leads to the others that could end a wait, and that are stuck too."
+_KNOT_LEGEND = " The dotted box holds the others that could end a wait, and that are stuck too."
 
 
 def heading(incident: Incident) -> list[Child]:
@@ -49,9 +49,10 @@ def _state(incident: Incident) -> tuple[str, str]:
 
 def incident_section(incident: Incident, anchor: str, dumped: Container[str]) -> Element:
     report, names = incident.report, Names(incident.report)
+    from_dump = any(member.node in dumped for member in report.cycle)
     facts: list[Child] = [
         *_tests(sentences.cycle_tests(report, incident.crowd)),
-        tag("p.note", "id ", name(report.id, "code"), _at(", found", report.time)),
+        tag("p.note", "id ", name(report.id, "code"), None if from_dump else _at(", found", report.time)),
     ]
     if isinstance(report, events.Suspected):
         facts.append(tag("p", tag("strong", "Not proved: "), full_stop(report.reason)))
@@ -61,7 +62,7 @@ def incident_section(incident: Incident, anchor: str, dumped: Container[str]) ->
         tag("h3", "In the cycle"),
         *_members(report, names, anchor),
         _knot(report, anchor),
-        _what_to_do(incident, names, dumped),
+        _what_to_do(incident, names, dumped, from_dump),
         crowd_rows("Stuck behind the cycle, not part of it", incident.crowd, id=f"{anchor}-blocked"),
     ]
     if incident.resolved:
@@ -112,12 +113,11 @@ def _knot(report: Cycle, anchor: str) -> Element | None:
     return tag("div.crowd", tag("h3", title), *rows, id=f"{anchor}-knot")
 
 
-def _what_to_do(incident: Incident, names: Names, dumped: Container[str]) -> Element | None:
+def _what_to_do(incident: Incident, names: Names, dumped: Container[str], from_dump: bool) -> Element | None:
     """A cycle that is over gets only its cure, since a line to paste would kill a healthy process."""
     report = incident.report
     parts: list[Element] = []
     if not incident.resolved:
-        from_dump = any(member.node in dumped for member in report.cycle)
         if timeout := sentences.timeout_sentence(report, names, from_dump=from_dump):
             parts.append(tag("p", timeout))
         if remedy := advice.remedy(report, names, incident.crowd, dumped):

@@ -40,11 +40,8 @@ async def check_dumps(paths: Sequence[str], progress: Progress | None = None) ->
             events += [Caution(node=str(dump.node), reason=reason) for reason in theirs]
             if text := gaps.harmless_cut(dump):
                 events.append(Note(node=str(dump.node), text=text))
-        for number, cluster in enumerate(_clusters(dumps)):
-            if number:
-                apart = "{} is checked apart from the dumps before it, which are of another run of its node or cluster"
-                events += [Note(node=str(dump.node), text=apart.format(dump.text.name)) for dump in cluster]
-            check = _Check(cluster, progress)
+        for cluster in _clusters(dumps):
+            check = _Check(cluster, [dump for dump in dumps if dump not in cluster], progress)
             await check.run()
             events += check.events
             blind_spots += check.blind_spots
@@ -58,7 +55,7 @@ def _introduction(dump: Dump) -> DumpRead:
 
 
 def _clusters(dumps: Sequence[Dump]) -> list[list[Dump]]:
-    """Two dumps of one node, or of nodes that did not know each other's run, have no waits in common."""
+    """Dumps that do not fit together, such as two of one node, are checked apart."""
     clusters: list[list[Dump]] = []
     for dump in dumps:
         fitting = (each for each in clusters if all(dump.nodes.fits_with(other.nodes) for other in each))
@@ -72,10 +69,11 @@ def _clusters(dumps: Sequence[Dump]) -> list[list[Dump]]:
 class _Check:
     """The check of dumps that belong together. Reading harms no node, so it goes as far as a verdict needs."""
 
-    def __init__(self, dumps: Sequence[Dump], progress: Progress) -> None:
+    def __init__(self, dumps: Sequence[Dump], others: Sequence[Dump], progress: Progress) -> None:
         self.events: list[Event] = []
         self.blind_spots: list[str] = []
         self._dumps = {str(dump.node): dump for dump in dumps}
+        self._others = others
         self._progress = progress
         self._sweeps = [Sweep(dump, progress) for dump in dumps]
         self._sources = [DumpSource(dump) for dump in dumps]
@@ -127,10 +125,16 @@ class _Check:
         """A wait on such a node can be on a cycle only if something from such a node waits for the waiter in turn."""
         candidates = self._survey.map.candidates(lambda node: node not in self._dumps) if chains.out_of_sight else {}
         for node, waiters in chains.out_of_sight.items():
-            blocked = await crowds.describe(self._survey, waiters)
-            self.events.append(Uninspected(node=str(node), reason=_missing(node), blocked=blocked))
+            reason, blocked = self._why_missing(node), await crowds.describe(self._survey, waiters)
+            self.events.append(Uninspected(node=str(node), reason=reason, blocked=blocked))
             if any(pid in candidates for pid in waiters):
-                self.blind_spots.append(f"a possible cycle leads through {node}; check its dump together with this one")
+                self.blind_spots.append(f"a possible cycle leads through {node}, and {reason}")
+
+    def _why_missing(self, node: Atom) -> str:
+        for other in (dump for dump in self._others if dump.node == node):
+            misfit = next(filter(None, (dump.nodes.misfit_of(other.nodes) for dump in self._dumps.values())), None)
+            return f"its dump, {other.text.name}, {misfit or 'does not fit with the others and is checked apart'}"
+        return "its dump is not among the files"
 
     async def _report_unfollowed_waits(self) -> None:
         """These are the waits of which the dump does not show whom they are for, such as those for a lock."""
@@ -150,7 +154,3 @@ class _Check:
 
 def _monitored_by(waiters: Iterable[Glance]) -> set[Target]:
     return {target for posture in {glance.posture for glance in waiters} for target in posture.monitors}
-
-
-def _missing(node: Atom) -> str:
-    return f"no dump of {node} from the same run is among the files"

@@ -9,7 +9,7 @@ import functools
 import re
 
 from bridge.dump import printed
-from bridge.dump.index import Index, Part
+from bridge.dump.index import Index, Part, Stage
 from bridge.term import Atom, Pid, Reference, TermError, decode
 
 UNNAMED = Atom("unknown")
@@ -28,7 +28,7 @@ class Nodes:
 
     def __init__(self, index: Index) -> None:
         self.own = UNNAMED
-        self.creations: dict[Atom, set[int]] = {}  # These are the runs of each connected node that this one knew.
+        self._creations: dict[Atom, set[int]] = {}  # These are the runs of each connected node that this one knew.
         self._index = index
         self._by_number: dict[int, Atom] = {}
         for kind, title, span in index.nodes:
@@ -37,8 +37,8 @@ class Nodes:
                 self.own = printed.atom(title) or UNNAMED
             elif title.isdigit() and (name := _NAME.search(lines)):
                 node = self._by_number[int(title)] = printed.atom(name[1])
-                if kind != b"not_connected" and (creations := _CREATIONS.search(lines)):
-                    self.creations[node] = {*map(int, creations[1].split())}
+                if kind != b"not_connected":
+                    self._creations[node] = {*map(int, b" ".join(_CREATIONS.findall(lines)).split())}
         self._by_number[0] = self.own
 
     def pid(self, node: bytes, number: bytes, serial: bytes) -> Pid:
@@ -62,9 +62,16 @@ class Nodes:
         return max(seen, key=seen.__getitem__, default=None)
 
     def fits_with(self, other: Nodes) -> bool:
-        """Whether the two dumps can be of different nodes of one cluster, each in the run that the other knew."""
-        return self.own != other.own and not (self._knew_another_run_of(other) or other._knew_another_run_of(self))
+        """Whether the two dumps show different nodes of one cluster, and agree on the connection between them."""
+        return self.own != other.own and not (self.misfit_of(other) or other.misfit_of(self))
 
-    def _knew_another_run_of(self, other: Nodes) -> bool:
-        known = self.creations.get(other.own)
-        return bool(known and other.creation is not None and other.creation not in known)
+    def misfit_of(self, other: Nodes) -> str | None:
+        """Why the dump `other` does not show what this node's waits on that node lead to."""
+        if (known := self._creations.get(other.own)) is None:
+            return None
+        if known and other.creation is not None and other.creation not in known:
+            return f"is of another run of {other.own}"
+        # A node closes its connections as it starts its dump, which ends all waits on it within a millisecond.
+        if other._index.stage > Stage.NODES and self.own not in other._creations:
+            return f"was written after {other.own} had lost its connection to {self.own}, which ended its waits there"
+        return None

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import sys
-import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -21,21 +21,27 @@ _MAX_TITLE = 60  # Characters. The bar needs the rest of the line.
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Progress]:
     """The bar is on standard error, and is gone before the report is printed."""
-    began = time.monotonic()
     bar: rich.progress.Progress | None = None
-    with contextlib.ExitStack() as shown:
+    latest: tuple[str, int, int | None] = ("Reading", 0, None)
 
-        def show(doing: str, done: int, total: int | None) -> None:
-            nonlocal bar
-            if time.monotonic() - began < _QUIET_SECONDS or not sys.stderr.isatty():
-                return
-            bar = bar or shown.enter_context(_new_bar())
+    def show(doing: str, done: int, total: int | None) -> None:
+        nonlocal latest
+        latest = doing, done, total
+        if bar:
             title = printable(doing, _MAX_TITLE)
             for task in bar.tasks:
                 if task.description != title:
                     bar.remove_task(task.id)
             bar.update(bar.task_ids[0] if bar.tasks else bar.add_task(title, total=total), completed=done)
 
+    def start() -> None:
+        nonlocal bar
+        bar = shown.enter_context(_new_bar())
+        show(*latest)
+
+    with contextlib.ExitStack() as shown:
+        if sys.stderr.isatty():
+            shown.callback(asyncio.get_running_loop().call_later(_QUIET_SECONDS, start).cancel)
         yield show
 
 

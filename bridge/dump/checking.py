@@ -9,6 +9,7 @@ from bridge.detect.detector import Detector
 from bridge.dump import gaps
 from bridge.dump.crossing import DumpSite
 from bridge.dump.files import Progress, open_text
+from bridge.dump.one_sided import half_cycles
 from bridge.dump.processes import Dump, read_dump
 from bridge.dump.queues import largest_queues
 from bridge.dump.source import DumpSource
@@ -124,6 +125,10 @@ class _Check:
     async def _report_missing_nodes(self, chains: Chains) -> None:
         """A wait on such a node can be on a cycle only if something from such a node waits for the waiter in turn."""
         candidates = self._survey.map.candidates(lambda node: node not in self._dumps) if chains.out_of_sight else {}
+        ours = [dump.nodes for dump in self._dumps.values()]
+        later = {str(d.node): d for d in self._others if not any(nodes.knew_another_run_of(d.nodes) for nodes in ours)}
+        in_reports = {pid for case in self._detector.cases if case.report for pid in case.members}
+        self.events += await half_cycles(self._survey, [pid for pid in candidates if pid not in in_reports], later)
         for node, waiters in chains.out_of_sight.items():
             reason, blocked = self._why_missing(node), await crowds.describe(self._survey, waiters)
             self.events.append(Uninspected(node=str(node), reason=reason, blocked=blocked))

@@ -67,7 +67,10 @@ def without_data(slogan: str) -> str:
     """
     slogan = " ".join(slogan.split())
     if term := _TERM_START.search(slogan):
-        slogan = slogan[: term.start()].removesuffix('"') + _outline(_TOKEN.findall(slogan, term.start()))
+        before, printed = slogan[: term.start()], slogan[term.start() :]
+        if before.endswith('"'):  # Later releases print the term into a string first.
+            before, printed = before[:-1], re.sub(r'"\)$', ")", printed)
+        slogan = before + _outline(_TOKEN.findall(printed))
     return slogan if len(slogan) <= _MAX_SLOGAN else slogan[: _MAX_SLOGAN - 3] + "..."
 
 

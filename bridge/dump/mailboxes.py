@@ -11,7 +11,7 @@ from bridge.dump.files import PIECE_BYTES, Text
 from bridge.dump.index import Span
 from bridge.dump.shapes import shape_of
 from bridge.dump.terms import NIL, Cons, Value
-from bridge.model.facts import HIDDEN, Ref, Shape
+from bridge.model.facts import HIDDEN, Ref, Shape, Unread
 from bridge.term import Pid
 
 # The sender and the reference of a request lie no deeper than this, as in `{Tag, {Pid, [[alias | Ref] | _]}, _}`.
@@ -22,6 +22,7 @@ _ENTRY_PARTS = 256  # Names and labels are small.
 _MAX_ENTRIES = 100_000  # A dictionary that is used as a table takes a second to search this far.
 _MESSAGES_AT_ONCE = 2000  # The event loop gets a turn after this many.
 _MAX_LINE_START = 256 * 1030 + external.MAX_MESSAGE_BYTES  # A message from another node may bring 255 atoms.
+_END = object()
 
 
 class Mailbox:
@@ -70,18 +71,15 @@ class Mailbox:
                 yield from self._mentioned(element, depth - 1)
 
 
-_END = object()
-
-
-def entry(text: Text, span: Span | None, heap: Heap, key: str) -> Shape:
-    """One entry of a dictionary, with its text kept. None if it has no such entry, and `HIDDEN` if that is not known."""
+def entry(text: Text, span: Span | None, heap: Heap, key: str) -> Shape | Unread:
+    """One entry of a dictionary, with its text kept. None if it has no such entry."""
     for count, pointer in enumerate(_terms(text, span, heap)):
         pair = heap.load(pointer, 2)
         if type(pair) is tuple and len(pair) == 2 and pair[0] == key:
             return shape_of(heap, pair[1], _ENTRY_PARTS, text=True)[0]
         if count >= _MAX_ENTRIES:
-            return HIDDEN
-    return HIDDEN if heap.losses else None
+            return Unread(f"is not among the first {_MAX_ENTRIES:,} entries, and no more are searched")
+    return Unread("is cut short or damaged in the dump") if heap.losses else None
 
 
 def _terms(text: Text, span: Span | None, heap: Heap) -> Iterator[Value]:

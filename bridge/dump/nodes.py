@@ -67,11 +67,15 @@ class Nodes:
 
     def misfit_of(self, other: Nodes) -> str | None:
         """Why the dump `other` does not show what this node's waits on that node lead to."""
-        if (known := self._creations.get(other.own)) is None:
+        if other.own not in self._creations:
             return None
-        if known and other.creation is not None and other.creation not in known:
+        if self.knew_another_run_of(other):
             return f"is of another run of {other.own}"
         # A node closes its connections as it starts its dump, which ends all waits on it within a millisecond.
         if other._index.stage > Stage.NODES and self.own not in other._creations:
             return f"was written after {other.own} had lost its connection to {self.own}, which ended its waits there"
         return None
+
+    def knew_another_run_of(self, other: Nodes) -> bool:
+        known = self._creations.get(other.own)
+        return bool(known and other.creation is not None and other.creation not in known)

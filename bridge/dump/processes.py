@@ -27,6 +27,7 @@ _SIGNALS = Unread("is not all in the dump, which leaves out the replies and sign
 # Searching takes about 3 s for 100,000 messages. The larger limit is used only where a verdict depends on it.
 _FEW_MESSAGES, MAX_MESSAGES = 5000, 500_000
 _CACHED_STACKS, _CACHED_HEAPS = 4096, 64  # Each member of a cycle is read several times over.
+ROWS_AT_ONCE = 2000  # The event loop and the progress bar get a turn after this many processes.
 
 
 class Dump:
@@ -83,7 +84,7 @@ class Dump:
 
     def _frames(self, row: int, wide: str, with_text: str) -> tuple[Frame, ...] | Unread:
         summary, span = self.summary(row), self.index.part(row, Part.STACK)
-        if unread := self._why_unread(row, summary, Part.STACK):
+        if unread := self._why_unread(row, summary):
             return unread
         assert span
         heap = self._heap(row)
@@ -110,18 +111,16 @@ class Dump:
             unread = Unread(f"has more than the {MAX_MESSAGES:,} messages that are searched", effort < Effort.THOROUGH)
         elif mailbox.has_losses:
             unread = _DAMAGED if self.index.stage == Stage.ATOMS else CUT
-        return mailbox.about(about) or self._why_unread(row, summary, Part.MESSAGES) or unread or []
+        return mailbox.about(about) or self._why_unread(row, summary) or unread or []
 
     def dictionary(self, row: int, key: str) -> Shape | Unread:
         found = mailboxes.entry(self.text, self.index.part(row, Part.DICTIONARY), self._new_heap(row), key)
-        if found is None or found is HIDDEN:
-            return self._why_unread(row, self.summary(row), Part.DICTIONARY) or found
-        return found
+        return self._why_unread(row, self.summary(row)) if found is None else found
 
-    def _why_unread(self, row: int, summary: Summary, part: Part) -> Unread | None:
+    def _why_unread(self, row: int, summary: Summary) -> Unread | None:
         if summary.is_on_a_scheduler:
             return _RUNNING
-        if not self.index.is_whole(row, max(part, Part.STACK)):
+        if not self.index.is_whole(row, Part.STACK):
             return CUT
         return None if self.index.part(row, Part.STACK) else _SENSITIVE
 
@@ -130,9 +129,6 @@ class Dump:
 
     def _new_mailbox(self, row: int) -> Mailbox:
         return Mailbox(self.text, self.index.part(row, Part.MESSAGES), self._new_heap(row))
-
-
-ROWS_AT_ONCE = 2000  # The event loop and the progress bar get a turn after this many processes.
 
 
 async def read_dump(text: Text, progress: Progress) -> Dump:

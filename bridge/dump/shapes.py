@@ -9,24 +9,25 @@ from bridge.dump.terms import MAX_TEXT_BYTES, NIL, Cons, MapNode, Value
 from bridge.model.facts import HIDDEN, Pairs, Shape
 
 MAX_DEPTH = 64  # No rule looks nearly this deep, and a damaged heap may have a circle of pointers.
-_KEPT_TUPLE_SIZE = 32  # A tuple of up to this size keeps it, so that a rule can match it however few parts are left.
+_KEPT_TUPLE_SIZE = 32  # In a slot, a tuple of up to this size keeps it, so that a rule can always match it.
 _MAX_MAP_DEPTH = 17  # Each level of a map's tree takes four bits of a 64-bit hash.
 _PRINTABLE_CONTROLS = frozenset(b"\n\r\t\v\b\f\x1b")
 
 
-def shape_of(heap: Heap, value: Value, parts: int, *, text: bool = False) -> tuple[Shape, int]:
+def shape_of(heap: Heap, value: Value, parts: int, *, text: bool = False, is_slot: bool = False) -> tuple[Shape, int]:
     """The shape, with at most about `parts` parts, and how many of those are left. With `text`, short text is kept."""
-    return _Reducer(heap, text).reduce(value, parts, MAX_DEPTH)
+    return _Reducer(heap, text, _KEPT_TUPLE_SIZE if is_slot else 0).reduce(value, parts, MAX_DEPTH)
 
 
 class _Reducer:
-    def __init__(self, heap: Heap, text: bool) -> None:
-        self._heap, self._text = heap, text
+    def __init__(self, heap: Heap, text: bool, kept_tuple_size: int) -> None:
+        self._heap, self._text, self._kept_tuple_size = heap, text, kept_tuple_size
 
     def reduce(self, value: Value, parts: int, depth: int) -> tuple[Shape, int]:
         if parts <= 0:
             return HIDDEN, 0
-        value = self._heap.load(value, max(parts, _KEPT_TUPLE_SIZE), text=self._text)
+        widest = max(parts - 1, self._kept_tuple_size)
+        value = self._heap.load(value, widest, text=self._text)
         kind = type(value)
         if value is NIL:
             return [], parts - 1
@@ -34,7 +35,7 @@ class _Reducer:
             return value if abs(value) < 1 << 32 else HIDDEN, parts - 1
         if kind not in (tuple, Cons, MapNode):
             return value, parts - 1
-        if not depth:
+        if not depth or (kind is tuple and len(value) > widest):
             return HIDDEN, parts - 1
         if kind is tuple:
             return self._tuple(value, parts - 1, depth - 1)
@@ -74,7 +75,7 @@ class _Reducer:
 
     def _pairs(self, node: MapNode, depth: int) -> Iterator[Value]:
         if node.keys is not None:
-            keys = self._heap.load(node.keys, _KEPT_TUPLE_SIZE)
+            keys = self._heap.load(node.keys, len(node.children))
             is_whole = type(keys) is tuple and len(keys) == len(node.children)
             yield from zip(keys if is_whole else [HIDDEN] * len(node.children), node.children, strict=True)
             return

@@ -11,7 +11,7 @@ from bridge.dump.context import NO_CONTENTS, NO_GROUP_LEADER, Context
 from bridge.dump.index import Stage
 from bridge.dump.processes import CUT, Dump
 from bridge.model.errors import Exit
-from bridge.model.facts import HIDDEN, Question, Shape, Unread
+from bridge.model.facts import Question, Shape, Unread
 from bridge.model.waits import Target
 from bridge.term import Atom, Pid, Term
 
@@ -82,8 +82,7 @@ class DumpSource:
             case "info", (item,):
                 return self._info(row, item)
             case "dictionary", (key,):
-                found = self._dump.dictionary(row, key)
-                return Unread("is too large to search, or is damaged in the dump") if found is HIDDEN else found
+                return self._dump.dictionary(row, key)
         return _NOT_HELD
 
     def _info(self, row: int, item: str) -> Shape | Unread:

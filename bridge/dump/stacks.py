@@ -68,9 +68,9 @@ def frames(text: Text, span: Span, heap: Heap, current: Function | None, wide: s
         for at in written.slots:
             value = _slot(heap, lines, at)
             parts = max(_SLOT_PARTS, min(wide_parts, _WIDE_SLOT_PARTS)) if function.module == wide else _SLOT_PARTS
-            shape, left = shape_of(heap, value, parts, text=function.module == with_text)
+            shape, left = shape_of(heap, value, parts, text=function.module == with_text, is_slot=True)
             if isinstance(shape, tuple) and shape[:1] in (("via",), ("global",)):
-                shape, left = shape_of(heap, value, parts, text=True)
+                shape, left = shape_of(heap, value, parts, text=True, is_slot=True)
             wide_parts -= parts - left
             slots.append(shape)
         yield Frame(function, tuple(slots))

@@ -6,6 +6,8 @@ A target swallows the project's own error for its input; anything else that esca
 import asyncio
 import contextlib
 import functools
+import logging
+import tempfile
 import zlib
 from pathlib import Path
 
@@ -15,9 +17,12 @@ from bridge.dist.epmd_server import PortMapper
 from bridge.dist.handshake import Identity
 from bridge.dist.router import Router
 from bridge.dist.wire import Wire
+from bridge.dump.checking import check_dumps
 from bridge.model.errors import ProtocolError
+from bridge.report.text import render
 from bridge.scenario import schema
 from bridge.term import BitString, Export, ImproperList, Map, Port, TermError, decode, encode, format_term
+from tests.fuzz import dump_seeds
 
 TARGETS = {}
 
@@ -217,3 +222,32 @@ def scenario(data):
         assert len(set(found.labels)) == len(found.labels) and all(map(str.isprintable, found.labels))
         assert sorted([*found.in_order(), *found.sessions]) == list(range(len(found.labels)))
         encode(found.draw(0))
+
+
+class Failures(logging.Handler):
+    """The detector logs what a rule or a source raises, and goes on."""
+
+    def __init__(self):
+        super().__init__(logging.ERROR)
+        self.records = []
+        self.emit = self.records.append
+
+
+@target(dump_seeds.SEEDS)
+@on_loop
+async def dump(data):
+    """Any file is refused in one line, or gets a verdict and a report that can be printed."""
+    logging.getLogger("bridge").addHandler(failures := Failures())
+    try:
+        with tempfile.NamedTemporaryFile() as file:
+            file.write(data)
+            file.flush()
+            result = await check_dumps([file.name])
+    except ConfigError as error:
+        assert str(error).isprintable()
+        return
+    finally:
+        logging.getLogger("bridge").removeHandler(failures)
+    assert not failures.records, failures.records[0].exc_info
+    assert data != dump_seeds.DEADLOCKED or result.verdict == "deadlock"
+    assert all(render(event).plain.replace("\n", "").isprintable() for event in result.events)

@@ -1,0 +1,63 @@
+"""Has the nodes of a test write crash dumps, and checks those."""
+
+import asyncio
+import os
+import shutil
+import signal
+from typing import NamedTuple
+
+from bridge import check
+
+SECRET = "s3cret-of-the-shop"
+
+# A node closes its sockets as it starts its dump, and its peers would stop waiting for it. A copy of each socket
+# that belongs to the module `socket` is not closed, so it keeps the connection up for as long as the node lives.
+_PREPARE = """
+    os:putenv("ERL_CRASH_DUMP", binary_to_list(Path)),
+    os:unsetenv("ERL_CRASH_DUMP_SECONDS"),
+    Me = self(),
+    spawn(fun() ->
+        Copies = [socket:open(element(2, prim_inet:getfd(Port))) || Hold, {_, Port} <- erlang:system_info(dist_ctrl)],
+        Me ! {copies, Copies},
+        timer:sleep(infinity)
+    end),
+    receive {copies, Copies} -> [] = [Copy || {error, _} = Copy <- Copies] end
+"""
+
+
+class Sample(NamedTuple):
+    text: bytes
+    cookie: str
+
+
+def dumped(folder, *nodes):
+    """The paths of the nodes' dumps. No node sees another end, since each writes into a pipe that is read late."""
+    paths = [folder / f"{node.name.partition('@')[0]}.dump" for node in nodes]
+    pipes = [path.with_suffix(".pipe") for path in paths]
+    for node, pipe in zip(nodes, pipes, strict=True):
+        os.mkfifo(pipe)
+        node.eval(_PREPARE, Path=bytes(pipe), Hold=len(nodes) > 1)
+    for node in nodes:
+        os.kill(node.os_pid, signal.SIGUSR1)
+    for path, pipe, stream in zip(paths, pipes, [pipe.open("rb") for pipe in pipes], strict=True):
+        with stream, path.open("wb") as file:
+            shutil.copyfileobj(stream, file)
+        pipe.unlink()
+    return paths
+
+
+def checked_dumps(*paths):
+    return asyncio.run(check(paths))
+
+
+def checked_text(folder, text):
+    (path := folder / "erl_crash.dump").write_bytes(text)
+    return checked_dumps(path)
+
+
+def of_kind(result, kind):
+    return [event for event in result.events if event.event == kind]
+
+
+def cycle_labels(result, kind="deadlock"):
+    return [{member.label for member in report.cycle} for report in of_kind(result, kind)]

@@ -5,29 +5,29 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from bridge.beam.cluster import in_background
 from bridge.executing.connection import BeamConnection, Named
-from bridge.executing.folder import BACKLOG
 from bridge.executing.group import Group
 from bridge.model.events import Cycle, Event, Note, Resolved
 from bridge.term import Atom
 
-_UNDISTRIBUTED = "nonode@nohost"
+_UNDISTRIBUTED = Atom("nonode@nohost")
 _LOOK_SECONDS = 3.0  # A BEAM that is stopping waits no longer than this; see ddbridge_exec.erl.
+_ACCEPT_PAUSE_SECONDS = 0.5  # When we are out of file descriptors, a BEAM waits in the backlog for another to end.
 
 _Key = tuple[BeamConnection, type[Event], frozenset[str]]
 """What stays of a report through a change of name: the BEAM, the kind of report, and the members' pids."""
 
 
 class Beams:
-    """`publish` gets the events of all groups."""
+    """`publish` gets the events of all groups. `watched` counts a BEAM once it has ended or was left."""
 
-    def __init__(self, publish: Callable[[Event], None]) -> None:
-        self.watched = 0  # How many have ended, or were left, after they were watched.
-        self.connected = 0
+    def __init__(self, listener: socket.socket, publish: Callable[[Event], None]) -> None:
+        self.connected = self.watched = 0
+        self._listener = listener
         self._publish = publish
         self._serving: dict[BeamConnection, asyncio.Task[None]] = {}
         self._groups: list[Group] = []
@@ -40,25 +40,40 @@ class Beams:
     def os_pids(self) -> list[int]:
         return [beam.os_pid for beam in self._serving if beam.os_pid]
 
-    async def start(self, listener: socket.socket) -> None:
-        self._server = await asyncio.start_unix_server(self._accept, sock=listener, backlog=BACKLOG)
+    def start(self) -> None:
+        if self._listener.fileno() >= 0:
+            self._listener.setblocking(False)
+            asyncio.get_running_loop().add_reader(self._listener, self._accept)
 
     async def look(self) -> None:
-        """Takes a last look at the BEAMs that still run."""
-        await asyncio.gather(*(_look_at(group) for group in self._groups))
+        """Takes a last look at the BEAMs that still run, even one that has only just connected."""
+        self._accept()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_LOOK_SECONDS):
+                await asyncio.gather(*(beam.has_spoken.wait() for beam in self._serving))
+        await _look_at(self._groups)
 
     async def close(self) -> None:
-        self._server.close()
+        asyncio.get_running_loop().remove_reader(self._listener)
+        self._listener.close()
         for beam in self._serving:
             beam.hang_up()
         for look in self._looks:
             look.cancel()
         await asyncio.gather(*self._serving.values(), *self._looks, return_exceptions=True)
 
-    def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        beam = BeamConnection(reader, writer)
-        self.connected += 1
-        self._serving[beam] = in_background(self._serve(beam))
+    def _accept(self) -> None:
+        """Takes the whole backlog at once. asyncio's own server would leave no way to know that it has done so."""
+        try:
+            while True:
+                beam = BeamConnection(self._listener.accept()[0])
+                self.connected += 1
+                self._serving[beam] = in_background(self._serve(beam))
+        except BlockingIOError:
+            pass
+        except OSError:
+            asyncio.get_running_loop().remove_reader(self._listener)
+            asyncio.get_running_loop().call_later(_ACCEPT_PAUSE_SECONDS, self.start)
 
     async def _serve(self, beam: BeamConnection) -> None:
         place: tuple[Group, Atom] | None = None
@@ -78,14 +93,14 @@ class Beams:
         finally:
             beam.close()
             try:
-                was_watched = bool(place and await self._leave(*place))
-                self.watched += was_watched
+                if place and await self._leave(*place):
+                    self.watched += 1
             finally:
                 del self._serving[beam]
 
     async def _last_look(self, group: Group, beam: BeamConnection) -> None:
         try:
-            await _look_at(group)
+            await _look_at([group])
         finally:
             beam.go_on()
 
@@ -93,7 +108,7 @@ class Beams:
         """Two nodes can have one name, each with an EPMD of its own. They cannot be of one cluster."""
         if node != _UNDISTRIBUTED:
             for group in self._groups:
-                if not group.has(node) and not group.has(Atom(_UNDISTRIBUTED)):
+                if not group.has(node) and not group.has(_UNDISTRIBUTED):
                     return group
         self._groups.append(Group(self._pass_on))
         return self._groups[-1]
@@ -112,16 +127,16 @@ class Beams:
                 return
             if event.cycle[0].node == _UNDISTRIBUTED and self.connected > 1:
                 text = f"the command has started several BEAMs; the next report is of OS process {beam.os_pid}"
-                self._publish(Note(node=_UNDISTRIBUTED, text=text))
+                self._publish(Note(node=str(_UNDISTRIBUTED), text=text))
         elif isinstance(event, Resolved):
             event = replace(event, id=self._first_ids.pop(event.id, event.id))
         self._publish(event)
 
 
-async def _look_at(group: Group) -> None:
+async def _look_at(groups: Sequence[Group]) -> None:
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(_LOOK_SECONDS):
-            await group.look()
+            await asyncio.gather(*(group.look() for group in groups))
 
 
 def _key(beam: BeamConnection, report: Cycle) -> _Key:

@@ -34,19 +34,22 @@ class Stopping:
 class BeamConnection:
     """One BEAM, under whatever names it takes."""
 
-    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self.os_pid = _peer_pid(writer)
-        self._reader, self._writer = reader, writer
+    def __init__(self, connection: socket.socket) -> None:
+        self.os_pid = _peer_pid(connection)
+        self.has_spoken = asyncio.Event()  # It is set when the BEAM has told its name, or has ended.
+        self._socket = connection
+        self._writer: asyncio.StreamWriter | None = None
         self._ids = itertools.count()
         self._channels: dict[int, SocketChannel] = {}
         self._answers: dict[int, tuple[int, asyncio.Future[Term]]] = {}  # Each has the number of its channel.
 
     async def notices(self) -> AsyncIterator[Named | Stopping]:
         """Serves the channels until the BEAM ends. Each `Named` has ended the channels that were open."""
+        reader, self._writer = await asyncio.open_unix_connection(sock=self._socket)
         with contextlib.suppress(asyncio.IncompleteReadError, ConnectionError):
             while True:
-                (length,) = _LENGTH.unpack(await self._reader.readexactly(_LENGTH.size))
-                match decode(await self._reader.readexactly(length)):
+                (length,) = _LENGTH.unpack(await reader.readexactly(_LENGTH.size))
+                match decode(await reader.readexactly(length)):
                     case ("answer", int(request), outcome) if request in self._answers:
                         _settle(self._answers[request][1], outcome)
                     case ("message", int(number), message) if number in self._channels:
@@ -55,6 +58,7 @@ class BeamConnection:
                         self.os_pid = self.os_pid or os_pid
                         self._end_channels("has changed its name")
                         yield Named(node)
+                        self.has_spoken.set()
                     case "stopping":
                         yield Stopping()
 
@@ -63,14 +67,17 @@ class BeamConnection:
 
     def hang_up(self) -> None:
         """Makes `notices` end."""
-        self._writer.transport.abort()  # A frozen BEAM would never take what is left to write.
+        with contextlib.suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
 
     def close(self) -> None:
         self._end_channels("has ended")
-        self.hang_up()
+        self.has_spoken.set()
+        if self._writer:
+            self._writer.transport.abort()  # A frozen BEAM would never take what is left to write.
 
     def write(self, message: Term) -> None:
-        if not self._writer.is_closing():
+        if self._writer and not self._writer.is_closing():
             data = encode(message)
             self._writer.write(_LENGTH.pack(len(data)) + data)
 
@@ -170,9 +177,9 @@ def _settle(answer: asyncio.Future[Term], outcome: Term) -> None:
         answer.set_result(outcome)
 
 
-def _peer_pid(writer: asyncio.StreamWriter) -> int:
+def _peer_pid(connection: socket.socket) -> int:
     """The pid as we know it, or 0 if the system does not tell. In a sandbox, the BEAM knows itself by another."""
     if not hasattr(socket, "SO_PEERCRED"):
         return 0
-    credentials = writer.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+    credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
     return int(_CREDENTIALS.unpack(credentials)[0])

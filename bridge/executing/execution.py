@@ -39,7 +39,7 @@ def execute(arguments: Sequence[str], reporter: Reporter, *, fail_fast: bool) ->
 class _Execution:
     def __init__(self, command: Command, folder: PrivateFolder, reporter: Reporter, fail_fast: bool) -> None:
         self._command, self._folder, self._reporter, self._fail_fast = command, folder, reporter, fail_fast
-        self._beams = Beams(self._publish)
+        self._beams = Beams(folder.listener, self._publish)
         self._deadlocks = 0
         self._is_over = asyncio.Event()
         self._beams_to_end: list[int] = []
@@ -49,7 +49,6 @@ class _Execution:
             asyncio.run(self._watch())
         except Exception:
             log.exception("this is a bug in ddbridge; the command goes on unwatched")
-            self._folder.listener.close()
         if self._has_failed_fast:
             self._reporter.say("ending the command at its first deadlock")
             self._reporter.flush()
@@ -70,7 +69,7 @@ class _Execution:
             with contextlib.suppress(RuntimeError):  # After --fail-fast the loop has closed.
                 loop.call_soon_threadsafe(self._is_over.set)
 
-        await self._beams.start(self._folder.listener)
+        self._beams.start()
         try:
             self._command.status.add_done_callback(on_exit)
             await self._is_over.wait()

@@ -14,7 +14,7 @@ from bridge.beam.toolchain import OLDEST_OTP
 # A socket's path has at most 104 bytes on macOS and 108 on Linux, and our own part of it takes 25.
 _MAX_PARENT_BYTES = 75
 # `make -j` may start many BEAMs before we have accepted the first.
-BACKLOG = 1024
+_BACKLOG = 1024
 
 
 class PrivateFolder:
@@ -29,7 +29,7 @@ class PrivateFolder:
         try:
             self._fill(built)
             self.listener.bind(str(self._path / "socket"))
-            self.listener.listen(BACKLOG)
+            self.listener.listen(_BACKLOG)
         except BaseException:
             self.close()
             raise

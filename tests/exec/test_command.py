@@ -174,6 +174,17 @@ def test_the_command_goes_on_while_ddbridge_is_frozen(execute, erl):
     assert (run.finish(), run.errors) == (0, "")
 
 
+def test_a_beam_that_ddbridge_has_not_yet_accepted_when_the_command_ends(execute, erl):
+    node = erl(f'{RING}, file:write_file("up", ""), timer:sleep(10000)', "-detached")
+    wait = "until [ -e up ]; do sleep 0.01; done"
+    run = execute(["sh", "-c", f"kill -STOP $PPID; {shlex.join(node)}; {wait}; echo ended"], "--fail-fast")
+    try:
+        run.shows("ended")
+    finally:
+        run.process.send_signal(signal.SIGCONT)
+    assert run.finish() == 1
+
+
 def test_a_closed_standard_error_does_not_hide_the_status(execute, erl):
     reader, writer = os.pipe()
     os.close(reader)

@@ -6,11 +6,13 @@ import sys
 
 import pytest
 
+from bridge.beam.toolchain import find_tool
 from tests.support import Hop, eventually
 from tests.support.commands import DDBRIDGE, attached, cycle_names, ddbridge, events_of
 from tests.support.executions import HOLD, RING
 
 START = "{ok, _} = net_kernel:start(['late@127.0.0.1', longnames])"
+FAR = f'name => far, host => "127.0.0.1", longnames => true, exec => "{find_tool("erl")}"'
 
 
 def until_exists(file):
@@ -85,7 +87,7 @@ def test_a_name_that_changes_all_the_time_raises_no_alarm(execute, erl):
 
 
 def test_a_cycle_between_the_commands_nodes(execute, erl, ebin):
-    peer = f'#{{name => far, host => "127.0.0.1", longnames => true, args => ["-pa", "{ebin}"]}}'
+    peer = f'#{{{FAR}, args => ["-pa", "{ebin}"]}}'
     ring = "puppet:ring([puppet:start(a), erpc:call(Far, puppet, start, [b])])"
     run = execute(erl(f"{START}, {{ok, _, Far}} = peer:start_link({peer}), {ring}, {HOLD}"))
     (event,) = run.wait_for("deadlock")
@@ -197,7 +199,7 @@ def test_a_deadlock_keeps_its_id_through_a_change_of_name(execute, erl):
 
 
 def test_a_node_is_still_watched_after_the_last_look_at_its_peer(execute, erl):
-    peer = '#{name => far, host => "127.0.0.1", longnames => true, shutdown => 30000}'
+    peer = f"#{{{FAR}, shutdown => 30000}}"  # With a timeout, the peer is ended by init:stop/0.
     run = execute(erl(f"{START}, {{ok, P, _}} = peer:start_link({peer}), {HOLD}, peer:stop(P), {RING}, {HOLD}"))
     eventually(lambda: {"late@127.0.0.1", "far@127.0.0.1"} <= {event["node"] for event in run.events("node_up")})
     run.type()

@@ -20,7 +20,7 @@ from bridge.model.errors import ConnectError
 from bridge.model.events import Caution, Cycle, Event, NodeUp, Resolved, Suspected, Uninspected
 from bridge.term import Atom
 
-_NOT_OURS = "the command did not start it, and no ddbridge watches it"
+_NOT_NAMED, _NOT_STARTED = "it is not among the named nodes", "the command did not start it"
 
 
 class Group:
@@ -136,7 +136,7 @@ class Group:
             case Resolved() if not self.standing.pop(event.id, None):
                 return
             case Uninspected() if event.node not in self.beams:
-                event = replace(event, reason=_NOT_OURS)
+                event = replace(event, reason=event.reason.replace(_NOT_NAMED, _NOT_STARTED))
             case Uninspected(blocked=()) | Caution():
                 if (event.node, event.reason) in self._warnings:
                     return

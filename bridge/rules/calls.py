@@ -14,7 +14,8 @@ from bridge.rules.requests import UNKNOWN_LAYOUT, UNREADABLE, await_all, await_o
 from bridge.term import Atom, Pid
 from bridge.term.outline import outline
 
-_CALLERS = ("gen_server", "gen_statem", "Elixir.GenServer", "gen_server2", "p1_server")
+_CALLERS = ("gen_server", "gen_statem", "Elixir.GenServer", "gen_server2", "p1_server", "gen_fsm", "p1_fsm")
+_CALLS = ("call", "call_dirty", "sync_send_event", "sync_send_all_state_event")
 _OUR_CALL = (("ddbridge", "reported_call"), ("ddbridge", "await"))  # The second is that of the first release.
 _CALL_BACK = "Make one of the calls a cast, or defer its reply, so that no server is called while it waits."
 
@@ -22,7 +23,7 @@ _CALL_BACK = "Make one of the calls a cast, or defer its reply, so that no serve
 def call_arguments(frames: Sequence[Frame]) -> tuple[Shape, Shape] | None:
     """The server and the request. Each behaviour's `call` keeps them, in its last two slots, for its error."""
     for function, kept in frames[1:3]:
-        if function.name in ("call", "call_dirty") and function.module in _CALLERS and len(kept) >= 2:
+        if function.name in _CALLS and function.module in _CALLERS and len(kept) >= 2:
             return kept[-1], kept[-2]
     return None
 

@@ -38,6 +38,7 @@ class Signs(NamedTuple):
     in_frames: Callable[[Sequence[Frame]], Iterable[Debt]] = lambda _: ()
     in_message: Callable[[Shape], Debt | None] = lambda _: None
     own_queues: tuple[str, ...] = ()  # The modules whose frames hold a queue of requests, and so are read in full.
+    is_cut: Callable[[Sequence[Frame]], bool] = lambda _: False  # Such a queue is past the end of what was read.
 
 
 class Evidence(Facts):
@@ -49,14 +50,17 @@ class Evidence(Facts):
 
     def debts(self, pid: Pid) -> list[Debt] | Unread:
         """The requests that the stack of `pid` shows it to be handling, or to keep in a queue of its own."""
-        frames = self.frames(pid)
-        if not isinstance(frames, Unread):
-            modules = {frame.function.module for frame in frames}
-            queues = [module for signs in self._signs for module in signs.own_queues if module in modules]
-            frames = self.frames(pid, wide=queues[0]) if queues else frames
+        frames = self._frames_with_queue(pid)
         if isinstance(frames, Unread):
             return frames
         return [debt for signs in self._signs for debt in signs.in_frames(frames)]
+
+    def _frames_with_queue(self, pid: Pid) -> Sequence[Frame] | Unread:
+        """The outermost of such modules is the process's own behaviour. An inner one only makes a call."""
+        frames = self.frames(pid)
+        modules = [] if isinstance(frames, Unread) else [frame.function.module for frame in frames]
+        queues = [module for module in modules if any(module in signs.own_queues for signs in self._signs)]
+        return self.frames(pid, wide=queues[-1]) if queues else frames
 
     def queued(self, pid: Pid, about: Pid | Ref) -> list[Debt] | Unread:
         """The requests in the mailbox of `pid` that are from this caller, or have this reference."""
@@ -92,4 +96,6 @@ class Evidence(Facts):
         queued = self.queued(callee, ref)
         if not isinstance(queued, Unread) and queued:
             return Proof.PROVED
-        return Proof.CALLEE_UNREAD if isinstance(debts, Unread) or isinstance(queued, Unread) else Proof.UNPROVED
+        frames = self._frames_with_queue(callee)
+        is_unread = isinstance(frames, Unread) or any(signs.is_cut(frames) for signs in self._signs)
+        return Proof.CALLEE_UNREAD if is_unread or isinstance(queued, Unread) else Proof.UNPROVED

@@ -5,15 +5,17 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 
-from bridge.model.facts import Glance, Shape, Unread
+from bridge.model.facts import Glance, Posture, Shape, Unread
 from bridge.model.waits import Blocked, Target, Wait
 from bridge.rules import slots
 from bridge.rules.behaviours import is_terminating
 from bridge.rules.evidence import Evidence
-from bridge.rules.kind import Family, Kind, must_read
+from bridge.rules.kind import Family, Kind, Leads, monitored, must_read
 from bridge.rules.requests import UNKNOWN_LAYOUT, guessed, tagged, top_slots
 from bridge.term import Pid
 
+_ONE_CHILD = "waits for its child {next} to shut down"
+_ALL_CHILDREN = "waits for all its children to shut down, one of them {next}"
 _IN_INIT = "Move the call out of init, into handle_continue or a message to self, so that the parent is free by then."
 _IN_TERMINATE = "Do not call, from terminate, a process that may be waiting for this one to stop; send it a cast."
 
@@ -61,26 +63,47 @@ def read_shutdown_all(evidence: Evidence, glance: Glance) -> Blocked | None:
     top = top_slots(evidence, glance, wide=True)
     if top is None:
         return None
-    monitored = slots.pids(glance.posture.monitors)
+    watched = slots.pids(glance.posture.monitors)
     if isinstance(top, Unread):
-        parents = evidence.each(lambda pid: evidence.info(pid, "parent"), monitored)
-        children = [pid for pid, parent in zip(monitored, parents, strict=True) if parent == glance.pid]
+        parents = evidence.each(lambda pid: evidence.info(pid, "parent"), watched)
+        children = [pid for pid, parent in zip(watched, parents, strict=True) if parent == glance.pid]
         return Blocked(kind="shutdown_all", waits=_exits(glance.pid, children), timeout_read=False)
     held = slots.within(top)
     named = set(slots.pids(held))
-    waits = _exits(glance.pid, [pid for pid in monitored if pid in named])
-    return Blocked(kind="shutdown_all", waits=waits, timeout_ms=max(_shutdown_times(held), default=None))
+    waits = _exits(glance.pid, [pid for pid in watched if pid in named])
+    timeout_ms = max(slots.integers(_shutdown_settings(held)), default=None)
+    return Blocked(kind="shutdown_all", waits=waits, timeout_ms=timeout_ms)
 
 
 def _exits(supervisor: Pid, children: Sequence[Pid]) -> tuple[Wait, ...]:
     return tuple(Wait(supervisor, tagged("exit"), child) for child in children)
 
 
-def _shutdown_times(shapes: Sequence[Shape]) -> list[int]:
+def _shutdown_settings(shapes: Sequence[Shape]) -> list[Shape]:
     """In every form of a child specification, the shutdown time comes just before the child's type."""
     specifications = (shape for shape in shapes if isinstance(shape, tuple))
     pairs = (pair for fields in specifications for pair in itertools.pairwise(fields))
-    return slots.integers(time for time, after in pairs if after in ("worker", "supervisor"))
+    settings = (setting for setting, after in pairs if after in ("worker", "supervisor"))
+    return [setting for setting in settings if type(setting) is int or setting in ("infinity", "brutal_kill")]
+
+
+def _fork_leads(evidence: Evidence, posture: Posture) -> Leads | None:
+    is_own_helper = len(posture.stack) > 1 and posture.stack[1].function.module == posture.function.module
+    return monitored(evidence, posture) if is_own_helper and posture.monitors else None
+
+
+def _read_fork(evidence: Evidence, glance: Glance) -> Blocked | None:
+    """Any module may have a function of this name. It is a supervisor's if the module holds a child specification,
+    and waits for the process's own children."""
+    module, name, _ = glance.posture.function
+    frames = evidence.frames(glance.pid) if _fork_leads(evidence, glance.posture) else ()
+    held = [] if isinstance(frames, Unread) else slots.within(slots.slots_of(frames, module))
+    if not _shutdown_settings(held):
+        return None
+    blocked = await_exit("shutdown", evidence, glance) if name == "shutdown" else read_shutdown_all(evidence, glance)
+    children = slots.pids(wait.target for wait in blocked.waits) if blocked else []
+    parents = evidence.each(lambda child: evidence.info(child, "parent"), children)
+    return blocked if glance.pid in parents else None
 
 
 FAMILY = Family(
@@ -103,17 +126,25 @@ FAMILY = Family(
         ),
         Kind(
             name="shutdown",
-            sentence="waits for its child {next} to shut down",
+            sentence=_ONE_CHILD,
             functions=(("supervisor", "shutdown"),),
             read=lambda evidence, glance: await_exit("shutdown", evidence, glance),
             cure=_IN_TERMINATE,
         ),
         Kind(
             name="shutdown_all",
-            sentence="waits for all its children to shut down, one of them {next}",
+            sentence=_ALL_CHILDREN,
             functions=(("supervisor", "wait_dynamic_children"), ("Elixir.DynamicSupervisor", "wait_children")),
             read=read_shutdown_all,
             cure=_IN_TERMINATE,
+        ),
+        Kind(name="shutdown", sentence=_ONE_CHILD, functions=(("*", "shutdown"),), read=_read_fork, leads=_fork_leads),
+        Kind(
+            name="shutdown_all",
+            sentence=_ALL_CHILDREN,
+            functions=(("*", "wait_dynamic_children"), ("*", "wait_children")),
+            read=_read_fork,
+            leads=_fork_leads,
         ),
     ),
 )

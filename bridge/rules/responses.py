@@ -12,7 +12,7 @@ from dataclasses import replace
 
 from bridge.model.facts import HIDDEN, Glance, Pairs, Posture, Ref, Shape, Unread
 from bridge.model.waits import Blocked, Target, Wait, node_of
-from bridge.rules import behaviours, slots
+from bridge.rules import servers, slots
 from bridge.rules.evidence import Evidence
 from bridge.rules.kind import Family, Kind, Leads, monitored
 from bridge.rules.requests import UNKNOWN_LAYOUT, UNREADABLE, guessed, tagged, top_slots
@@ -77,7 +77,7 @@ def _owed(evidence: Evidence, caller: Pid, target: Target) -> list[Ref] | None:
     if node_of(target) not in evidence.nodes:
         return []
     callee = evidence.glance(target)
-    if callee is None or (not callee.queue and callee.posture.function[:2] in behaviours.FAMILY.idle):
+    if callee is None or (not callee.queue and servers.is_idle(callee.posture)):
         return None
     found = evidence.together(lambda: evidence.debts(callee.pid), lambda: evidence.queued(callee.pid, caller))
     return [debt.ref for debts in found if not isinstance(debts, Unread) for debt in debts]

@@ -66,7 +66,7 @@ def _what_is_held(facts: Facts, crowd: Crowd) -> str | None:
     if not crowd.direct:
         return None
     kind, _ = catalogue.leads_of(facts, crowd.direct[0].posture)
-    if not (kind and kind.shared) or kind.name == "call":
+    if not (kind and kind.shared and kind.on_holders) or kind.name == "call":
         return None
     found = catalogue.read(facts, crowd.direct[0])
     return (found and found[1].resource) or "what they wait for"
@@ -106,7 +106,7 @@ def _blocked(facts: Facts, end: Glance) -> str:
     if facts.info(end.pid, "status") == "suspended":
         return f"It is suspended in {_where(end)}, by a busy port or connection or by another process."
     kind, _ = catalogue.leads_of(facts, end.posture)
-    if kind and kind.functions and "{" not in kind.sentence:
+    if kind and "{" not in kind.sentence:
         what = f"It {kind.sentence}, in {_where(end)}, and ddbridge cannot follow that."
     else:
         what = f"It is blocked in {_where(end)}, a wait that ddbridge cannot follow."

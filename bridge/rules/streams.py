@@ -7,7 +7,6 @@ ended. An unordered one goes on when any task ends.
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,10 +14,11 @@ from bridge.model.facts import Glance, Pairs, Posture, Ref, Unread
 from bridge.model.waits import Blocked, Target, Wait
 from bridge.rules import slots
 from bridge.rules.evidence import Evidence
+from bridge.rules.holders import waits_on
 from bridge.rules.kind import MUST_READ, Family, Kind, Leads
 from bridge.rules.requests import tagged, top_slots
 from bridge.rules.tasks import CURE, with_time_left
-from bridge.term import Atom, Pid, encode
+from bridge.term import Pid
 
 _MODULE = "Elixir.Task.Supervised"
 _HELPER_LOOP = (_MODULE, "stream_monitor_loop")
@@ -91,8 +91,9 @@ def _read_results(evidence: Evidence, glance: Glance) -> Blocked | None:
         tasks = [min(tasks, key=lambda task: task.position)]
         targets = [tasks[0].pid]
     # Confirmation asks about one wait of each id, so the id stands for the whole set of tasks.
-    call = (Atom("stream"), zlib.crc32(b"".join(sorted(map(encode, targets)))))
-    waits = tuple(Wait(glance.pid, call, target) for target in targets)
+    waits = waits_on(
+        glance.pid, targets, "stream", sorted((pid.node, pid.id, pid.serial) for pid in slots.pids(targets))
+    )
     blocked = Blocked(kind="stream", waits=waits, any_one=len(waits) > 1, timeout_read=is_understood)
     return with_time_left(evidence, glance, blocked, [task.timer for task in tasks if is_understood and task.timer])
 
@@ -115,6 +116,7 @@ FAMILY = Family(
             read=_read_results,
             leads=_leads,
             shared=True,
+            on_holders=False,
             cure=CURE,
         ),
         Kind(name="stream", sentence=_SENTENCE, functions=((_MODULE, "stream_spawn"),), read=_read_spawn),

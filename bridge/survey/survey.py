@@ -193,7 +193,9 @@ class Survey:
         for pid, glance in swept.items():
             if self.map.glances.get(pid) is glance:  # Otherwise the sweep has told of a change meanwhile.
                 kind, blocked = found[pid] or (None, None)
-                is_sure = blocked and not (blocked.unread or glance.moving or len(glance.posture.monitors) > 1)
+                is_idle = blocked and blocked.routine and not blocked.waits  # Its monitors then do not matter.
+                has_choice = len(glance.posture.monitors) > 1 and not is_idle
+                is_sure = blocked and not (blocked.unread or glance.moving or has_choice)
                 expires = None if is_sure else now + self._next_pause(pid)
                 self.map.readings[pid] = Reading(kind, blocked, expires, is_candidate)
 

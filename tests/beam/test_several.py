@@ -27,6 +27,7 @@ def test_tasks_that_call_their_owner(cluster, elixir_nodes):
 
 def test_tasks_that_can_still_end(cluster, elixir_nodes):
     staged, result = assert_no_cycle(cluster, elixir_nodes, "Elixir.Streams")
+    assert not any("holds" in stall.detail for stall in result.events)
     waiting = [member for stall in result.events for member in stall.blocked]
     assert [scene for scene, (server,) in staged.items() if not any(map(server.is_, waiting))] == []
 

@@ -78,6 +78,16 @@ answer({registry_keys, Pid}, _) ->
     {ok, ddbridge_context:registry_keys(Pid)};
 answer({init_status}, _) ->
     {ok, ddbridge_context:init_status()};
+answer({sockets, Pid}, _) ->
+    {ok, ddbridge_sockets:of_process(Pid)};
+answer({socket_in_use, Pid, Effort}, _) ->
+    InUse = ddbridge_sockets:in_use(Pid, Effort),
+    collect_garbage(),
+    InUse;
+answer({socket_owner, Local, Remote}, _) ->
+    ddbridge_sockets:owner({Local, Remote});
+answer({program_owners}, _) ->
+    {ok, ddbridge_sockets:program_owners()};
 answer({time_left, <<0, A:32, B:32, C:32>>}, _) ->
     {ok, erlang:read_timer(list_to_ref(lists:concat(["#Ref<0.", C, ".", B, ".", A, ">"])))};
 answer(Question, _) ->

@@ -29,6 +29,10 @@
 -spec max_ring_monitors() -> pos_integer().
 max_ring_monitors() -> 32.
 
+%% Listing the ports takes up to a few milliseconds, so it is done only once in this many.
+-spec program_owners_ms() -> pos_integer().
+program_owners_ms() -> 5000.
+
 -spec take(pid()) -> glance() | none.
 take(Pid) ->
     Items = [current_function, current_stacktrace, monitors, monitored_by, message_queue_len, reductions],
@@ -70,7 +74,7 @@ place({Module, Function, Arity, Location}) ->
 %% Says whether a process that is now in Function may be waiting. Clue tells what else is known of it.
 %%
 %% A program's own `receive' can be in any function. It is taken for a wait if the process sleeps with unread mail,
-%% or if a waiter leads to it and it monitors something in turn.
+%% if a waiter leads to it and it monitors something in turn, or if it owns the port of an external program.
 -spec pattern(pid(), mfa() | undefined, has_mail | followed | no_clue, patterns()) -> pattern().
 pattern(Pid, {Module, Name, _} = Function, Clue, Patterns) ->
     case maps:get({Module, Name}, Patterns, maps:get({'*', Name}, Patterns, unknown)) of
@@ -92,9 +96,21 @@ by_callers(Pid, Callers, Clue) ->
     end.
 
 -spec by_clue(pid(), has_mail | followed | no_clue) -> pattern().
-by_clue(_, no_clue) -> none;
+by_clue(Pid, no_clue) -> as_pattern(runs_program(Pid));
 by_clue(Pid, has_mail) -> as_pattern(ddbridge_process:info(Pid, monitors, []) =/= [] orelse is_asleep(Pid));
-by_clue(Pid, followed) -> as_pattern(ddbridge_process:info(Pid, monitors, []) =/= []).
+by_clue(Pid, followed) -> as_pattern(ddbridge_process:info(Pid, monitors, []) =/= [] orelse runs_program(Pid)).
+
+%% The sweep asks this of most processes, so it keeps the owners in its dictionary for a while.
+-spec runs_program(pid()) -> boolean().
+runs_program(Pid) ->
+    Now = erlang:monotonic_time(millisecond),
+    case get(program_owners) of
+        {Until, Owners} when Now < Until ->
+            is_map_key(Pid, Owners);
+        _ ->
+            put(program_owners, {Now + program_owners_ms(), maps:from_keys(ddbridge_sockets:program_owners(), [])}),
+            runs_program(Pid)
+    end.
 
 -spec is_asleep(pid()) -> boolean().
 is_asleep(Pid) ->

@@ -1,6 +1,7 @@
 """Software that we did not write: a busy RabbitMQ must stay silent, and a deadlock planted in it be found.
 
 It needs Debian's rabbitmq-server, and pika from PyPI. The broker runs on loopback, in a temporary folder.
+RABBITMQ_SERVER may name the start script of a package that is only unpacked.
 """
 
 import contextlib
@@ -21,7 +22,7 @@ from tests.support import eventually
 from tests.support.commands import attached, cycle_names, ddbridge
 from tests.support.watching import traces
 
-SERVER = "/usr/lib/rabbitmq/bin/rabbitmq-server"
+SERVER = os.environ.get("RABBITMQ_SERVER", "/usr/lib/rabbitmq/bin/rabbitmq-server")
 NODE = "rabbit@localhost"
 SECONDS = 60
 
@@ -29,14 +30,20 @@ SECONDS = 60
 def main():
     with new_cluster() as cluster, broker(cluster) as port:
         node = cluster.attach(NODE, cookie=cluster.cookie, network=cluster.network)
-        with attached(cluster, NODE, "--probe-delay", "0") as command, ThreadPoolExecutor(4) as pool:
+        with (
+            attached(cluster, NODE, "--probe-delay", "0", "--long-wait", "2") as command,
+            ThreadPoolExecutor(4) as pool,
+        ):
             clients = [pool.submit(client, port, number) for number in range(4)]
-            statuses = []
+            checks = []
             while not all(each.done() for each in clients):
-                statuses.append(ddbridge(cluster, "check", NODE).returncode)
+                checks.append(ddbridge(cluster, "check", NODE))
                 time.sleep(3)
             show(f"messages published, confirmed and fetched in {SECONDS} s", sum(c.result() for c in clients), "{:,}")
-            show(f"checks that gave a status other than 0, of {len(statuses)}", sum(map(bool, statuses)), "{}")
+            unclear = [done.stdout for done in checks if done.returncode or "no deadlock" not in done.stdout.lower()]
+            show(f"checks whose verdict was not clear, of {len(checks)}", len(unclear), "{}")
+            show("lines that a check printed", [len(done.stdout.splitlines()) for done in checks], "{:.0f}")
+            print(*unclear[:1], end="")
 
             began = time.monotonic()
             plant(node)

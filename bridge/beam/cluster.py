@@ -199,7 +199,7 @@ def _remarks(watch: NodeWatch) -> Iterator[str]:
     if isinstance(watch.error, PassedOver):
         yield str(watch.error).replace(watch.node, "it", 1)
     if watch.agent and isinstance(channel := watch.agent.channel, PeerChannel):
-        yield f"it is inspected through {channel.peer.node}, because {channel.why}"
+        yield f"it is inspected through {channel.peer.node}, since our own dial failed: {channel.why}"
 
 
 def in_background(work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:

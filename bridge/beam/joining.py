@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from bridge.beam import loader
 from bridge.beam.bytecode import AGENT, Modules, sources_of
-from bridge.beam.channel import Channel
+from bridge.beam.channel import Channel, PassedOver
 from bridge.detect import protocol
 from bridge.detect.protocol import AGENT_NAME
 from bridge.model.errors import BridgeError, CallError, Exit
@@ -92,7 +92,12 @@ class Joiner:
         raise BridgeError(f"the agent did not start on {self._channel.node}; its code server may be stuck")
 
     async def _modules(self, module: Atom) -> Modules:
-        modules = await loader.modules_for(self._channel.node, self._rpc, [AGENT])
+        try:
+            modules = await loader.modules_for(self._channel.node, self._rpc, [AGENT])
+        except CallError as error:
+            if error.why != "notsup":
+                raise
+            raise PassedOver(f"{self._channel.node} is a Python client, which has no services to inspect") from None
         if module == AGENT:
             return modules
         if len(modules) > 1:  # The node has compiled them one by one, and the other release may use the same names.

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from bridge.beam.agent import AgentConnection
-from bridge.beam.channel import Carrier, Channel, DirectChannel, PassedOver, WrongCookie
+from bridge.beam.channel import Carrier, Channel, DirectChannel, ForeignNode, PassedOver, WrongCookie
 from bridge.beam.peer_channel import PeerChannel
 from bridge.dist.settings import Network
 from bridge.model.errors import BridgeError, CallTimeout, ConnectError, Exit
@@ -21,12 +21,13 @@ from bridge.term import Atom
 _HEAD_START_SECONDS = 1.0
 _ASK_SECONDS = 5.0  # A peer gets this long to list its connections.
 _LOOK_SECONDS = 0.05  # While a dial lasts, we look this often for peers that have been attached meanwhile.
-# A node logs each wrong cookie. So it is dialled again only after a pause, which doubles from the first to the second.
+# A node logs each wrong cookie, and a foreign node may keep each name under which it was dialled. So both are dialled
+# again only after a pause, which doubles from the first of these to the second.
 _FIRST_PAUSE_SECONDS, _MAX_PAUSE_SECONDS = 2.0, 300.0
 
 
 class _Refusal(NamedTuple):
-    error: WrongCookie
+    error: BridgeError
     pause: float
     until: float
 
@@ -47,6 +48,8 @@ class Ways:
 
     async def to(self, node: Atom) -> Channel:
         """A channel that is ready to be opened. Raises `BridgeError`."""
+        if isinstance(refusal := self._recent_refusal(node), ForeignNode):
+            raise refusal
         direct = self._new_channel(node)
         if not isinstance(direct, DirectChannel):
             return direct
@@ -58,7 +61,11 @@ class Ways:
             else:
                 await self._dial(direct)
                 chosen = direct
+            self._refusals.pop(node, None)
             return chosen
+        except ForeignNode as error:
+            self._note_refusal(node, error)
+            raise
         except ConnectError as error:
             if direct.is_helper:
                 raise PassedOver(f"{node} looks like a remote shell or a tool, and is left out: {error}") from None
@@ -81,16 +88,22 @@ class Ways:
         self._refusals.pop(node, None)
 
     async def _dial(self, direct: DirectChannel) -> None:
-        last = self._refusals.get(direct.node)
-        if last and time.monotonic() < last.until:
-            raise last.error.with_traceback(None)
-        self._refusals.pop(direct.node, None)
+        if error := self._recent_refusal(direct.node):
+            raise error
         try:
             await direct.connect()
         except WrongCookie as error:
-            pause = min(2 * last.pause, _MAX_PAUSE_SECONDS) if last else _FIRST_PAUSE_SECONDS
-            self._refusals[direct.node] = _Refusal(error, pause, time.monotonic() + pause)
+            self._note_refusal(direct.node, error)
             raise
+
+    def _recent_refusal(self, node: Atom) -> BridgeError | None:
+        last = self._refusals.get(node)
+        return last.error.with_traceback(None) if last and time.monotonic() < last.until else None
+
+    def _note_refusal(self, node: Atom, error: BridgeError) -> None:
+        last = self._refusals.get(node)
+        pause = min(2 * last.pause, _MAX_PAUSE_SECONDS) if last else _FIRST_PAUSE_SECONDS
+        self._refusals[node] = _Refusal(error, pause, time.monotonic() + pause)
 
     async def _first_to_connect(self, direct: DirectChannel) -> Carrier:
         node, began = direct.node, time.monotonic()

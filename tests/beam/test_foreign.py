@@ -7,6 +7,8 @@ import struct
 import pytest
 
 from bridge import Atom, BridgeError, Watcher, check
+from bridge.beam.channel import DirectChannel, ForeignNode
+from bridge.beam.ways import Ways
 from bridge.dist import epmd, flags, handshake
 from tests.support.rig import rigged, until
 
@@ -20,7 +22,7 @@ class Foreign:
     """A visible node that shakes hands and then answers nothing. `frames` has all that it was sent."""
 
     def __init__(self, rig):
-        self.rig, self.frames = rig, []
+        self.rig, self.frames, self.dials = rig, [], 0
 
     async def join(self, shop, listens):
         network = self.rig.network
@@ -34,6 +36,7 @@ class Foreign:
         self.rig.exits.callback(asyncio.create_task(self.read(peer)).cancel)
 
     async def serve(self, peer):
+        self.dials += 1
         await peer.read()
         peer.write(b"sok")
         peer.write(b"N" + struct.pack(">QIIH", FOREIGN.flags, 1, 7, len(NAME)) + NAME.encode())
@@ -86,6 +89,16 @@ async def test_a_wait_that_leads_to_a_foreign_node_makes_the_verdict_unknown(rig
     (event,) = result.events
     assert (result.verdict, event.event, event.node, len(event.blocked)) == ("unknown", "uninspected", NAME, 1)
     assert "neither a BEAM node nor" in result.reason
+
+
+@rigged
+async def test_a_foreign_node_is_not_dialled_again_at_once(rig):
+    _, _, foreign = await cluster_with(rig, listens=True)
+    ways = Ways(lambda node: DirectChannel(node, rig.cookie, rig.network), list)
+    for _ in range(20):
+        with pytest.raises(ForeignNode):
+            await ways.to(NAME)
+    assert 0 < foreign.dials <= 6
 
 
 @rigged

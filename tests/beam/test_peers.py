@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from bridge import Atom, ConfigError, ConnectError, Limits, check
+from bridge import Atom, Client, ConfigError, ConnectError, Limits, check
 from bridge.beam.channel import DirectChannel
 from bridge.beam.ways import Ways
 from tests.support import Hop, eventually
@@ -179,6 +179,15 @@ def test_a_python_node_behind_a_peer(cluster, shop):
     result = checked(cluster, shop)
     assert [labels(each) for each in result.deadlocks] == [{"stock", "pricing"}]
     assert result.complete and f"through {shop.name}" in notes(result)[node.name]
+
+
+def test_a_python_client_behind_a_peer_is_only_noted(cluster, shop):
+    shop.eval("puppet:start(stock)")
+    with Client(cookie=cluster.cookie, network=cluster.network) as client:
+        client.call(at(shop, "stock"), (Atom("echo"), 1))
+        (name,) = shop.eval("nodes(hidden) -- ['ddbridge_test@127.0.0.1']")
+        result = asyncio.run(check([shop.name, name], cluster.cookie, network=cluster.network))
+    assert result.verdict == "clear" and "Python client" in notes(result)[name]
 
 
 def test_a_watcher_keeps_up_through_a_peer(cluster, shop, depot):

@@ -11,6 +11,7 @@ import pytest
 
 from bridge import Atom, Client, ConfigError, ConnectError, Limits, check
 from bridge.beam.channel import DirectChannel
+from bridge.beam.toolchain import find_tool
 from bridge.beam.ways import Ways
 from tests.support import Hop, eventually
 from tests.support.commands import Running, attached, cycle_names, ddbridge, events_of
@@ -82,11 +83,12 @@ def test_one_forwarded_port_is_enough_wherever_the_other_names_lead(cluster, sho
     pod = cluster.beam("pod", args=["-kernel", "inetrc", f'"{tmp_path}/inetrc"'], watch=False)
     # The test's own driver could not dial the far node either, so the pod gives it its orders.
     pod.eval(
-        """{ok, _, Far} = peer:start_link(#{name => far, host => Host, connection => standard_io, args => [
+        """{ok, _, Far} = peer:start_link(#{name => far, host => Host, exec => Erl, connection => standard_io, args => [
             "-start_epmd", "false", "-connect_all", "false", "-kernel", "inet_dist_use_interface", "{127,0,0,1}",
             "-pa", filename:dirname(code:which(puppet))]}),
         erpc:call(Far, puppet, start, [b]), puppet:ring([puppet:start(a), {b, Far}])""",
         Host=[*host.encode()],
+        Erl=[*map(ord, str(find_tool("erl")))],
     )
     for names in ([pod.name], ["pod"], []):
         done = ddbridge(cluster, "check", *names, "--port", port_of(pod), "--format", "json")

@@ -31,6 +31,11 @@ def test_a_worker_is_killed_rather_than_a_supervisor():
     assert line_to_paste(cycle_of(supervisor, erlang(85, supervisor="p84"))) == "exit(pid(0,85,0), kill)."
 
 
+def test_a_process_of_the_program_is_killed_rather_than_one_of_the_kernel():
+    handler = erlang(84, application="kernel", supervisor="logger_sup")
+    assert line_to_paste(cycle_of(handler, erlang(85))) == "exit(pid(0,85,0), kill)."
+
+
 def test_any_elixir_process_on_the_node_makes_the_line_elixir():
     report, elixir = cycle_of(erlang(85)), erlang(9, language="elixir")
     assert line_to_paste(replace(report, blocked=(elixir,))) == "Process.exit(:c.pid(0,85,0), :kill)"

@@ -25,7 +25,7 @@ _VITAL_NAMES = frozenset({
     "mnesia_monitor", "mnesia_recover", "mnesia_sup", "mnesia_tm", "net_kernel", "net_sup", "rex", "socket_registry",
     "standard_error", "standard_error_sup", "user", "user_drv",
 })  # fmt: skip
-_SUPERVISOR_FRAMES = ("supervisor:", "DynamicSupervisor.")
+_SUPERVISOR_FRAMES = ("supervisor:", "supervisor2:", "DynamicSupervisor.")
 
 
 class Remedy(NamedTuple):
@@ -49,7 +49,7 @@ def remedy(report: Cycle, names: Names, crowd: Crowd, dumped: Container[str]) ->
     in_cycle = set(map(id, report.cycle))
     victim = min(
         (member for member in alive if id(member) in lines),
-        key=lambda member: (member.supervisor is None, id(member) not in in_cycle, _is_supervisor(member)),
+        key=lambda member: _harm(member, id(member) in in_cycle),
     )
     numbers = "0,{},{}".format(*lines[id(victim)].groups())
     # An Erlang module can run on an Elixir node, so any Elixir process there decides which shell the node has.
@@ -94,9 +94,14 @@ def _is_vital(member: Member) -> bool:
     return in_master or member.module == "application_master"
 
 
-def _is_supervisor(member: Member) -> bool:
-    """Killing a supervisor takes all of its children with it."""
-    return any(frame.startswith(_SUPERVISOR_FRAMES) for frame in member.stack)
+def _harm(member: Member, in_cycle: bool) -> tuple[bool, ...]:
+    """Ranks the members that could be killed. The first difference decides."""
+    return (
+        member.application == "kernel",  # More of the node depends on it than on one of the program's processes.
+        member.supervisor is None,  # Nothing would start it again.
+        not in_cycle,  # The death of a member of the knot may not reach the cycle.
+        any(frame.startswith(_SUPERVISOR_FRAMES) for frame in member.stack),  # It takes its children with it.
+    )
 
 
 def _restart(alive: list[Member], opening: str) -> Remedy | None:

@@ -15,6 +15,8 @@ MAX_OTHER_NAMES = 4
 
 # The frames of these modules only carry a call out, or pass a message to a callback.
 _PLUMBING = ("gen:", "gen_server:", "gen_statem:", "gen_event:", "proc_lib:", "GenServer.", "Task.Supervised.")
+# These do not even tell which callback a process is in.
+_UNTELLING = ("gen_server:call/", "gen_statem:call", "GenServer.call/", "proc_lib:")
 
 
 def label_of(member: Member) -> str:
@@ -76,7 +78,7 @@ def key_frames(member: Member, most: int) -> list[tuple[str, str]]:
     inner = [("in", stack[0])] if most > 1 and stack and stack[0] != place else []
     callers = stack[stack.index(place) + 1 :] if place in stack else ()
     if place.startswith(_PLUMBING):  # After a tail call, only the behaviour's frames tell which callback it was.
-        callers = tuple(frame for frame in callers if "call/" not in frame or "_call/" in frame)
+        callers = tuple(frame for frame in callers if not frame.startswith(_UNTELLING))
     else:
         callers = tuple(frame for frame in callers if not frame.startswith(_PLUMBING))
     return [*inner, ("at", place), *(("from", frame) for frame in callers[: most - 1 - len(inner)])]

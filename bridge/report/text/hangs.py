@@ -31,6 +31,7 @@ _SCREEN_COLUMNS, _SCREEN_ROWS = 80, 23
 _MAX_PATH = 12
 # The holders of a pool mostly wait at one line, so more of them than this are shown in groups.
 _MAX_KNOT = 3
+# A group's line stays short enough to show its place.
 _NAMES_IN_GROUP = 3
 
 

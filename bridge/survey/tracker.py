@@ -7,26 +7,47 @@ The proxy sees the calls of proxied servers begin, but does not always see them 
 from __future__ import annotations
 
 import asyncio
-import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from bridge.detect.delay import Delay
-from bridge.detect.detector import Detector
 from bridge.model.waits import Target, Wait
 from bridge.term import Pid
 
 _SWEEP_SECONDS = 0.1  # A sweep tells only of waits that have lasted this long.
 
 
+class Recipient(Protocol):
+    """What a tracker needs of a `Detector`."""
+
+    def set_waits(
+        self,
+        pid: Pid,
+        waits: frozenset[Wait],
+        known_as: tuple[Target, ...] = (),
+        why: str | None = None,
+        *,
+        any_one: bool = False,
+    ) -> None: ...
+
+
+class Clock(Protocol):
+    """What a tracker needs of an event loop."""
+
+    def time(self) -> float: ...
+    def call_at(self, when: float, callback: Callable[[_View], None], view: _View, /) -> asyncio.Handle: ...
+
+
 class Entry(NamedTuple):
+    """What one process waits for, and the other addresses by which its callers may know it."""
+
     waits: frozenset[Wait]
     known_as: tuple[Target, ...] = ()
     any_one: bool = False
 
 
 class _View:
-    """One source's view, with the waits that the probe delay still holds back."""
+    """What one source says of each process. The probe delay still holds back the entries in `delay`."""
 
     def __init__(self, delay: float) -> None:
         self.entries: dict[Pid, Entry] = {}
@@ -37,33 +58,42 @@ class _View:
 
 
 class Tracker:
-    """`is_swept` says whether a sweep has found a process waiting."""
+    """`is_swept` says whether a sweep has found a process waiting. `clock` defaults to the running event loop."""
 
-    def __init__(self, detector: Detector, probe_delay: float, is_swept: Callable[[Pid], bool]) -> None:
+    def __init__(
+        self, detector: Recipient, probe_delay: float, is_swept: Callable[[Pid], bool], clock: Clock | None = None
+    ) -> None:
         self._detector = detector
         self._is_swept = is_swept
+        self._given_clock = clock
         self._watched = _View(probe_delay - _SWEEP_SECONDS)
         self._proxied = _View(probe_delay)
-        self._timers: dict[_View, asyncio.TimerHandle] = {}
+        self._timers: dict[_View, asyncio.Handle] = {}
+
+    @property
+    def _clock(self) -> Clock:
+        return self._given_clock or asyncio.get_running_loop()
 
     @property
     def watched(self) -> list[Pid]:
         return list(self._watched.entries)
 
     def watch(self, pid: Pid, entry: Entry | None) -> None:
+        """Takes what the survey or a Python node says that `pid` waits for. None means that it waits no more."""
         self._set(self._watched, pid, entry)
 
     def call_began(self, wait: Wait, known_as: tuple[Target, ...]) -> None:
+        """Takes a call that the proxy has seen a server make."""
         self._set(self._proxied, wait.caller, Entry(frozenset([wait]), known_as))
 
     def call_ended(self, pid: Pid, call: object = None) -> None:
-        """Ends what the proxy said that `pid` waits for; with `call`, only that call."""
+        """Ends the wait that the proxy reported for `pid`. If `call` is given, a wait for another call is kept."""
         entry = self._proxied.entries.get(pid)
         if entry and all(call in (None, wait.call) for wait in entry.waits):
             self._set(self._proxied, pid, None)
 
     def unswept(self) -> list[Wait]:
-        """The lasting waits that only the proxy knows of. A timeout may have ended them unseen."""
+        """Returns the lasting waits that only the proxy knows of. A timeout may have ended them unseen."""
         due = (entry for pid in self._proxied.entries if not self._is_swept(pid) and (entry := self._proxied.due(pid)))
         return [wait for entry in due for wait in entry.waits]
 
@@ -76,6 +106,7 @@ class Tracker:
             self.watch(wait.caller, entry._replace(waits=rest) if rest else None)
 
     def clear(self, why: str) -> None:
+        """Withdraws every wait, as when the node has gone."""
         pids = {*self._watched.entries, *self._proxied.entries}
         for view in (self._watched, self._proxied):
             view.entries.clear()
@@ -92,10 +123,11 @@ class Tracker:
         was_held = pid in view.delay.held
         if entry:
             view.entries[pid] = entry
+        # The delay begins again only if none of the earlier waits goes on.
         if not (old and entry and old.waits & entry.waits):
             view.delay.drop(pid)
             if entry and view.delay.seconds:
-                view.delay.hold(pid, time.monotonic())
+                view.delay.hold(pid, self._clock.time())
                 self._wake_later(view)
         if (old and not was_held) or view.due(pid):
             self._apply(pid)
@@ -110,10 +142,10 @@ class Tracker:
 
     def _wake_later(self, view: _View) -> None:
         if view not in self._timers and (due := view.delay.next_due()) is not None:
-            self._timers[view] = asyncio.get_running_loop().call_later(due - time.monotonic(), self._release, view)
+            self._timers[view] = self._clock.call_at(due, self._release, view)
 
     def _release(self, view: _View) -> None:
         del self._timers[view]
-        for pid in view.delay.take_due(time.monotonic()):
+        for pid in view.delay.take_due(self._clock.time()):
             self._apply(pid)
         self._wake_later(view)

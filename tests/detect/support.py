@@ -24,3 +24,31 @@ def monitors_of(graph):
     for caller, callees in graph.items():
         monitors.set_waits(pid(caller), frozenset(wait(caller, callee) for callee in callees))
     return monitors
+
+
+class Timer:
+    def __init__(self, clock, when, callback, argument):
+        self.clock, self.when, self.callback, self.argument = clock, when, callback, argument
+
+    def cancel(self):
+        self.clock.timers.remove(self)
+
+
+class Clock:
+    """The time and the timers of an event loop, moved by hand."""
+
+    def __init__(self):
+        self.now, self.timers = 0.0, []
+
+    def time(self):
+        return self.now
+
+    def call_at(self, when, callback, argument):
+        self.timers.append(Timer(self, when, callback, argument))
+        return self.timers[-1]
+
+    def advance(self, seconds):
+        self.now += seconds
+        for timer in [timer for timer in self.timers if timer.when <= self.now]:
+            timer.cancel()
+            timer.callback(timer.argument)

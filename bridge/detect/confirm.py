@@ -40,9 +40,9 @@ _DOUBTS = {
 class Sighting(NamedTuple):
     """What the last look at a caller tells beside its description. Each field may be absent."""
 
-    doubt: str | None = None  # Why its wait is not proved. It may name {caller} and {callee}.
+    doubt: str | None = None  # This says why its wait is not proved. It may name {caller} and {callee}.
     callee_name: tuple[str | None, str] | None = None  # The `via` name that it called: in short, and in full.
-    alternatives: int = 0  # In a wait for any one of several, how many there are now.
+    alternatives: int = 0  # If it waits for any one of several, there are now this many.
     synchronous: bool = False  # It has done nothing else since it sent its request.
     is_own: bool = True  # It runs the program's own code, and not only OTP's or a library's.
     timeout_read: bool = True
@@ -52,7 +52,7 @@ class Sighting(NamedTuple):
 
 @dataclass(frozen=True)
 class Verdict:
-    """Refuted if a wait has `ended`; else proved, unless there is a `doubt`.
+    """A case is refuted if a wait has `ended`. Otherwise it is proved, unless there is a `doubt`.
 
     `members` are in the order of the cycle, and then of the knot. A report starts the cycle at the member `start`.
     """
@@ -67,7 +67,7 @@ class Verdict:
 
 
 def paths(waits: Sequence[Wait], ours: Container[str]) -> dict[Atom, tuple[Atom, Route]]:
-    """A way from one of `ours` to each member's node. It uses only the connections that the cycle's own calls use."""
+    """Finds a way from one of `ours` to each member's node, over the connections that the waits themselves use."""
     calls = {(wait.caller.node, wait.target_node) for wait in waits}
     pairs = sorted(calls | {(there, here) for here, there in calls})
     found: dict[Atom, tuple[Atom, Route]] = {node: (node, ()) for node, _ in pairs if node in ours}
@@ -89,7 +89,7 @@ def _pairs(cycle: tuple[Wait, ...], knot: Sequence[Pair]) -> list[Pair]:
 
 
 def questions(cycle: tuple[Wait, ...], knot: Sequence[Pair] = ()) -> dict[tuple[Atom, Atom], list[Pair]]:
-    """The pairs to attest, grouped by the callee's node and the caller's.
+    """Returns the pairs to attest, grouped by the callee's node and the caller's.
 
     The waits of one process for the holders of a pool share an id that stands for all the holders. One such wait for
     each node is enough, where asking about all would cost the square of the pool's size.
@@ -105,11 +105,11 @@ def questions(cycle: tuple[Wait, ...], knot: Sequence[Pair] = ()) -> dict[tuple[
 
 
 def judge(cycle: tuple[Wait, ...], answers: list[tuple[list[Pair], Term]], knot: Sequence[Pair] = ()) -> Verdict:
-    """The verdict from each group of `questions` and its node's answer."""
+    """Returns the verdict from each group of `questions` and its node's answer."""
     pairs = _pairs(cycle, knot)
     proofs: dict[Wait, Proof] = {}
     members = {wait.caller: unknown_member(wait.caller) for wait, _ in pairs}
-    sightings = dict.fromkeys(members, Sighting())
+    looks: dict[Wait, Sighting] = {}  # A caller with waits on several nodes is looked at once for each of them.
     trouble = None
     for asked, answer in answers:
         match answer:
@@ -118,39 +118,41 @@ def judge(cycle: tuple[Wait, ...], answers: list[tuple[list[Pair], Term]], knot:
             case ("ok", list(rows)) if len(rows) == len(asked):
                 for (wait, _), (proof, member) in zip(asked, rows, strict=True):
                     proofs[wait] = Proof(proof) if proof in tuple(Proof) else Proof.UNREADABLE
-                    members[wait.caller], sightings[wait.caller] = read_member(member), _read_sighting(member)
+                    members[wait.caller], looks[wait] = read_member(member), _read_sighting(member)
             case _:
                 trouble = f"{asked[0][1].caller.node} could not attest its part: {format_term(answer, 100)}"
+    claimed = Counter(wait.caller for wait, _ in pairs)
+    if widened := [wait for wait, look in looks.items() if look.alternatives > claimed[wait.caller]]:
+        return Verdict(ended=widened[0])
     if trouble:
         unattested = frozenset(wait for wait, _ in pairs if not proofs.get(wait, Proof.UNREADABLE).holds)
         return Verdict(tuple(members.values()), doubt=trouble, unproved=unattested, blind=True, unreachable=True)
 
-    for wait, onward in pairs:
-        members[onward.caller] = _also_known_as(members[onward.caller], sightings[wait.caller].callee_name)
-    claimed = Counter(wait.caller for wait, _ in pairs)
-    if widened := [wait for wait, _ in pairs if sightings[wait.caller].alternatives > claimed[wait.caller]]:
-        return Verdict(ended=widened[0])
-    caused = [proofs[wait] == Proof.HANDLING and sightings[wait.caller].synchronous for wait in cycle]
-    if not knot and caused.count(False) == 1 and proofs[last := cycle[caused.index(False)]] == Proof.CALLEE_UNREAD:
-        # Each other request was sent while the one before it was being handled. So this one was sent after its
-        # callee had blocked, and must be in that mailbox.
+    caused = [proofs[wait] == Proof.HANDLING and looks[wait].synchronous for wait in cycle]
+    last = cycle[caused.index(False)] if caused.count(False) == 1 and not knot else None
+    if last and proofs[last] == Proof.CALLEE_UNREAD and looks[last].synchronous:
+        # Each request was sent while the one before it was being handled. So the last one was sent after its callee
+        # had blocked, and must be in that mailbox. One that was sent ahead of its wait may have been taken long ago.
         proofs[last] = Proof.PROVED
 
+    sightings = {wait.caller: look for wait, look in looks.items()}
     deadlines = [_deadline(members[pid], sightings[pid]) for pid in members]
-    first = first_to_time_out(deadlines, caused) if all(s.timeout_read for s in sightings.values()) else None
+    first = first_to_time_out(deadlines, caused) if all(look.timeout_read for look in looks.values()) else None
     described = tuple(replace(member, times_out_first=at == first) for at, member in enumerate(members.values()))
-    start = next((at for at, wait in enumerate(cycle) if sightings[wait.caller].is_own), 0)
+    start = next((at for at, wait in enumerate(cycle) if looks[wait].is_own), 0)
     doubted = [(wait, onward) for wait, onward in pairs if not proofs.get(wait, Proof.PROVED).holds]
     if not doubted:
         return Verdict(described, start)
     # A wait that was read and may end otherwise makes a suspicion, whatever the unread ones would show.
     wait, onward = min(doubted, key=lambda pair: proofs[pair[0]].is_blind)
-    doubt = sightings[wait.caller].doubt or _DOUBTS[proofs[wait]]
-    doubt = members[onward.caller].label.join(
-        members[wait.caller].label.join(part.split("{caller}")) for part in doubt.split("{callee}")
-    )
+    doubt = _with_names(looks[wait].doubt or _DOUBTS[proofs[wait]], members[wait.caller], members[onward.caller])
     unproved = frozenset(wait for wait, _ in doubted)
     return Verdict(described, start, doubt=doubt, unproved=unproved, blind=proofs[wait].is_blind)
+
+
+def _with_names(doubt: str, caller: Member, callee: Member) -> str:
+    """Fills in the two names. Both they and the doubt come from nodes, so any other braces must stay text."""
+    return callee.label.join(caller.label.join(part.split("{caller}")) for part in doubt.split("{callee}"))
 
 
 def _read_sighting(member: Term) -> Sighting:
@@ -175,7 +177,7 @@ def _deadline(member: Member, sighting: Sighting) -> Deadline | None:
 
 
 def unknown_member(target: Term) -> Member:
-    """What can be said of a process without asking its node."""
+    """Returns what can be said of a process without asking its node."""
     unknown = Member(node="", pid="", runtime="unknown", language="unknown")
     if not isinstance(target, Pid):
         return replace(unknown, node=str(target[1]), name=str(target[0]))
@@ -214,6 +216,6 @@ async def _one_round(cycle: tuple[Wait, ...], sites: Mapping[str, Site], knot: S
 
 
 def unanswered(waits: Sequence[Wait], why: str) -> Verdict:
-    """The verdict when nothing could be learnt of the members."""
+    """Returns the verdict when nothing could be learnt of the members."""
     members = tuple(map(unknown_member, dict.fromkeys(wait.caller for wait in waits)))
     return Verdict(members, doubt=why, blind=True, unreachable=True)

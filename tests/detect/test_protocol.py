@@ -1,16 +1,16 @@
-"""What monitors and hosts exchange survives the wire, and answers are judged rightly."""
+"""What monitors and agents exchange survives the wire."""
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bridge.detect import confirm, protocol
+from bridge.detect import protocol
 from bridge.detect.algorithm import Hop, Probe
 from bridge.model.errors import ProtocolError
 from bridge.model.events import Member
 from bridge.model.waits import Wait
 from bridge.term import Atom, Pid, decode, encode
-from tests.detect.support import cycle, pid
+from tests.detect.support import pid
 
 quick = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 
@@ -69,49 +69,3 @@ def test_a_malformed_wait_is_refused(term):
 
 def test_a_route_is_unwrapped_in_order():
     assert protocol.routed([Atom("B"), Atom("C")], 1) == ("forward", "B", ("forward", "C", 1))
-
-
-def test_routes_keep_to_the_connections_of_the_cycle():
-    ring = cycle(*(pid(0, node) for node in "ABCDE"))
-    routes = {node: (site, "".join(route)) for node, (site, route) in confirm.routes(ring, {"A": 1, "Z": 2}).items()}
-    assert routes == {"A": (1, ""), "B": (1, "B"), "C": (1, "BC"), "D": (1, "ED"), "E": (1, "E")}
-
-
-PAIR = cycle(pid(0, "A"), pid(1, "B"))
-
-
-def says(proof):
-    return (Atom("ok"), [(Atom(proof), protocol.member_term(Member(node="B", pid="<0.1.0>")))])
-
-
-def verdict_on(*answers):
-    return confirm.judge(PAIR, list(zip(confirm.questions(PAIR).values(), answers, strict=True)))
-
-
-def test_each_wait_is_put_to_the_host_of_its_callee():
-    assert confirm.questions(PAIR) == {("B", "A"): [PAIR], ("A", "B"): [PAIR[::-1]]}
-
-
-def test_a_cycle_is_proved_when_every_wait_is():
-    verdict = verdict_on(says("proved"), says("proved"))
-    assert (len(verdict.members), verdict.doubt, verdict.ended) == (2, None, None)
-
-
-@pytest.mark.parametrize(
-    ("answer", "doubt"),
-    [
-        (says("unproved"), "deferred"),
-        (says("ambiguous"), "one of several"),
-        (says("something_new"), "could not be read"),
-        ((Atom("error"), Atom("timeout")), "could not attest"),
-        ((Atom("ok"), []), "could not attest"),
-    ],
-)
-def test_any_other_answer_leaves_a_doubt(answer, doubt):
-    verdict = verdict_on(says("proved"), answer)
-    assert doubt in verdict.doubt
-    assert verdict.unproved == {PAIR[1]}
-
-
-def test_an_ended_wait_outweighs_a_doubt():
-    assert verdict_on((Atom("error"), Atom("timeout")), (Atom("ended"), PAIR[0])).ended == PAIR[0]

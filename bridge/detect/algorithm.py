@@ -1,12 +1,23 @@
-"""One monitor of Rowicki, Francalanza and Scalas (OOPSLA 2025), as a pure function.
+"""The monitor of one process, as a pure function. Together the monitors find cycles of waits, with no centre.
 
-Probes travel backwards along waits. Three things differ from the paper:
+A monitor knows whom its process waits for, and who waits for its process. While the process waits, the monitor sends
+a *probe* to each of those callers. Their monitors add themselves to its path and pass it on to their own callers, so
+it travels backwards along the waits. A monitor that finds itself in a probe's path has found a cycle, and raises an
+alarm. The direction matters: a probe follows any reply that its sender has already given, so it cannot overtake one.
 
-- A probe names the wait that it travels against, so a timeout or a crash cannot mislead it.
-- A monitor passes on only the best probe that it has seen: by rank, then by length. Ranks are as
-  good as random, so a ring of n costs O(n log n) probes. Going round a cycle makes a probe better at
-  every step, so on every cycle some monitor finds itself in a probe's path, whoever sent it first.
-- A state may hold several waits, all of which must end (the AND model).
+If every monitor's probe went all the way round, a ring of n processes would cost n * n messages. So probes compete.
+Each has a *rank*, which is a hash of the waits of the process that started it. A monitor remembers the best probe
+that it has seen, and passes on only a better one. Since ranks are as good as random, most probes soon meet a better
+one, and a ring costs about n * log(n) messages. Of two probes with one rank, the one with the longer path is better.
+A probe therefore keeps winning as it goes round a cycle, even one that it entered from outside, until some monitor
+finds itself in the path.
+
+The best probe may stem from a process that waits no more, or have a path that has since broken. It would then hide
+new cycles. `Renew` makes a monitor start a probe of a later generation, which outranks all that it has seen.
+
+The backward probes are those of Rowicki, Francalanza and Scalas (OOPSLA 2025). Three things are added here: the
+ranks, waits for all of several processes, and the id of the call in each hop, by which a monitor drops a probe for a
+call that has timed out. An alarm can still be wrong, so confirm.py checks it before anything is reported.
 """
 
 from __future__ import annotations
@@ -20,7 +31,7 @@ from bridge.term import Pid, encode
 
 
 class Hop(NamedTuple):
-    """A probe left `callee`, then under the lock `mark`, against `wait`."""
+    """One step of a probe: it went from `callee` to the caller of `wait`. `mark` names the state of `callee` then."""
 
     wait: Wait
     callee: Pid
@@ -29,7 +40,7 @@ class Hop(NamedTuple):
 
 
 class Folded(Protocol):
-    """Hops that came from elsewhere. They stay in their wire form, since few monitors need to read them."""
+    """Hops that came from another ddbridge. They stay encoded, since few monitors need to read them."""
 
     @property
     def data(self) -> bytes: ...
@@ -38,24 +49,24 @@ class Folded(Protocol):
 
 
 class Probe(NamedTuple):
-    rank: tuple[int, int]
+    rank: tuple[int, int]  # This is its generation, and then the mark of the monitor that started it.
     length: int
     path: Hop | None
 
 
 class MonitorState(NamedTuple):
-    """The state of a locked monitor. An unlocked one has none."""
+    """What a monitor remembers while its process waits. At other times it has no state."""
 
     me: Pid
     waits: frozenset[Wait]
     mark: int
     best: Probe
-    spread: bool  # Whether everyone who waits has been sent `best`.
+    spread: bool  # Every caller has been sent `best`.
 
 
 @dataclass(frozen=True, slots=True)
 class NewWaits:
-    """The service now waits for all of `waits`, or for nothing. `mark` is unique to this lock."""
+    """The process now waits for all of `waits`, or for nothing. `mark` is a hash of them, and names the new state."""
 
     me: Pid
     waits: frozenset[Wait]
@@ -64,7 +75,7 @@ class NewWaits:
 
 @dataclass(frozen=True, slots=True)
 class Called:
-    """A call has come in. As an effect: tell the target's monitor so."""
+    """As an input, it says that a call has come in. As an effect, it tells the monitor of the call's target so."""
 
     wait: Wait
 
@@ -86,7 +97,7 @@ Effect: TypeAlias = Called | Probe | Alarm
 
 
 def step(state: MonitorState | None, event: Input, waiting: Iterable[Wait]) -> tuple[MonitorState | None, list[Effect]]:
-    """The monitor's next state and what it sends. `waiting` are the calls that its service has not answered."""
+    """Returns the monitor's next state and what it sends. `waiting` are the calls that its process has not answered."""
     if isinstance(event, NewWaits):
         fresh = MonitorState(event.me, event.waits, event.mark, Probe((0, event.mark), 0, None), spread=False)
         return (fresh if event.waits else None), [Called(wait) for wait in in_order(event.waits)]
@@ -111,7 +122,7 @@ def step(state: MonitorState | None, event: Input, waiting: Iterable[Wait]) -> t
 
 
 def in_order(waits: frozenset[Wait]) -> list[Wait]:
-    """The order of a set differs from one Python process to the next, and runs should repeat."""
+    """Sorts waits, so that runs repeat. The order of a set differs from one Python process to the next."""
     return sorted(waits, key=encode) if len(waits) > 1 else list(waits)
 
 
@@ -121,7 +132,7 @@ def _against(wait: Wait, state: MonitorState) -> Probe:
 
 
 def _loop(hop: Hop | None, state: MonitorState) -> tuple[Wait, ...]:
-    """The waits that a probe has passed since it left this very lock, if it ever did."""
+    """Returns the waits that a probe has passed since it left this monitor in its present state, if it ever did."""
     waits = []
     while hop:
         waits.append(hop.wait)

@@ -1,4 +1,4 @@
-"""The deadlocks that are claimed or stand, so that each is examined and reported once. No I/O.
+"""Keeps the deadlocks that are claimed or stand, so that each is examined and reported once. It does no I/O.
 
 Waits for all of several processes can link many cycles into one group, which is still one deadlock. One case is the
 group's primary, and the other cycles are deferred until it ends or turns out to be doubtful.
@@ -18,10 +18,12 @@ from bridge.term import Pid
 
 @dataclass(eq=False)
 class Case:
+    """One cycle or knot, from its alarm until one of its waits ends. Every observer computes the same `id` for it."""
+
     id: str
     cycle: tuple[Wait, ...]
-    knot: tuple[Pair, ...] = ()  # The further waits of a deadlock that rests on a wait for any one of several.
-    verdict: Verdict | None = None  # The latest that was not a refutation.
+    knot: tuple[Pair, ...] = ()  # These further waits are needed if a member waits for any one of several.
+    verdict: Verdict | None = None  # This is the latest one that was not a refutation.
     report: Cycle | None = None
     settled: bool = False  # It has been examined often enough for `check` to give its verdict.
     deferred: dict[str, tuple[Wait, ...]] = field(default_factory=dict)
@@ -47,10 +49,10 @@ class Cases:
     def __init__(self) -> None:
         self.by_id: dict[str, Case] = {}
         self._by_member: dict[Pid, list[Case]] = {}
-        self._groups: dict[Case, set[Pid]] = {}  # The processes whose waits link a case with its deferred cycles.
+        self._groups: dict[Case, set[Pid]] = {}  # These processes' waits link a case with its deferred cycles.
 
     def open(self, cycle: tuple[Wait, ...], group: Collection[Pid], knot: tuple[Pair, ...] = ()) -> Case | None:
-        """A new case for `cycle`, unless it has one already, or is deferred to the primary case of `group`."""
+        """Returns a new case for `cycle`, unless it has one already, or is deferred to the primary case of `group`."""
         case_id = fingerprint((*cycle, *(wait for wait, _ in knot))).hex()
         if case_id in self.by_id:
             return None
@@ -77,11 +79,11 @@ class Cases:
         return list(deferred.values())
 
     def among(self, pids: Iterable[Pid]) -> list[Case]:
-        """The cases that have any of `pids` as a member."""
+        """Returns the cases that have any of `pids` as a member."""
         return list(dict.fromkeys(case for pid in pids for case in self._by_member.get(pid, ())))
 
     def primary_for(self, group: Iterable[Pid]) -> Case | None:
-        """The case that speaks for this group. A doubtful one does not, as another cycle may be provable."""
+        """Returns the case that speaks for this group. A doubtful one does not, as another cycle may be provable."""
         return next((case for case in self.among(group) if not case.doubtful), None)
 
     def linked_by(self, pid: Pid) -> list[Case]:

@@ -1,4 +1,4 @@
-"""The probe delay: a wait reaches its monitor only once it has lasted. Time is passed in."""
+"""The probe delay keeps a wait from its monitor until it has lasted, so short calls cost no probes."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ Key = TypeVar("Key", bound=Hashable)
 
 
 class Delay(Generic[Key]):
-    """Holds waits back for `seconds`. With 0, the paper's eager mode, each is due as it begins."""
+    """Holds waits back for `seconds`. With 0, each is due as it begins. The time is passed in."""
 
     def __init__(self, seconds: float) -> None:
         self.seconds = seconds
@@ -20,7 +20,7 @@ class Delay(Generic[Key]):
         self.held[key] = now + self.seconds
 
     def drop(self, key: Key) -> bool:
-        """Whether the wait ended before it was due, so that no monitor ever knew of it."""
+        """Returns whether the wait ended before it was due, so that no monitor ever knew of it."""
         return self.held.pop(key, None) is not None
 
     def next_due(self) -> float | None:

@@ -21,9 +21,11 @@ from bridge.term import Atom, Pid, Term
 
 log = logging.getLogger("bridge.detect")
 
-_EVERYTHING_EACH = 5  # Rounds of repeats. Thousands of callers may be stuck behind one remote server.
-_FIRST_PAUSE_SECONDS, _MAX_PAUSE_SECONDS = 1.0, 300.0  # Between examinations of one case, which cost backtraces.
-_DESCRIBE_AT_ONCE = 2000  # Bounds the memory that one answer takes on a node.
+# Only one round of repeats in this many announces every wait, since thousands may be behind one remote server.
+_EVERYTHING_EACH = 5
+# Examining a case costs its nodes backtraces, so the pause between two examinations grows from one to the other.
+_FIRST_PAUSE_SECONDS, _MAX_PAUSE_SECONDS = 1.0, 300.0
+_DESCRIBE_AT_ONCE = 2000  # This bounds the memory that one answer takes on a node.
 
 
 class Detector:
@@ -34,7 +36,7 @@ class Detector:
 
     def __init__(self, effort: Effort = Effort.NORMAL, *, is_still: bool = False) -> None:
         self._is_still = is_still
-        self.effort = effort  # The most that confirming a cycle may cost its nodes.
+        self.effort = effort  # This is the most that confirming a cycle may cost its nodes.
         self.sites: dict[str, Site] = {}
         self._observer = Observer(self.sites)
         self.monitors = self._observer.monitors
@@ -137,7 +139,7 @@ class Detector:
         self._took_input()
 
     def receive(self, message: Term) -> None:
-        """Takes a cast that another ddbridge sent to the host of one of our sites."""
+        """Takes a cast that another ddbridge sent to the agent of one of our sites."""
         try:
             self._observer.receive(message, asyncio.get_running_loop().time())
         except (ProtocolError, TypeError, ValueError, IndexError) as error:
@@ -150,7 +152,7 @@ class Detector:
         self._perform()
 
     async def describe(self, targets: Sequence[Target]) -> list[Member | None]:
-        """What their hosts say of these processes: None for one that has gone."""
+        """Returns what their agents say of these processes, and None for one that has gone."""
         by_node: dict[Atom, list[Target]] = {}
         for target in targets:
             by_node.setdefault(node_of(target), []).append(target)
@@ -171,7 +173,7 @@ class Detector:
         if self._closed:
             self._observer.actions.clear()
             return
-        # Taken one at a time, because a subscriber may call back in here.
+        # Actions are taken one at a time, because a subscriber may call back in here.
         while self._observer.actions:
             match action := self._observer.actions.popleft():
                 case Tell(node, route, message):

@@ -1,8 +1,8 @@
-"""Questions about the waits that one ddbridge knows of, asked once a report is due."""
+"""Answers the observer's questions about the waits that one ddbridge knows of, such as who is behind a cycle."""
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Set
 
 from bridge.detect.algorithm import in_order
 from bridge.detect.confirm import Pair
@@ -13,7 +13,7 @@ from bridge.term import Pid, encode
 
 
 def stuck_behind(monitors: Monitors, members: Iterable[Pid]) -> list[Pid]:
-    """Those who wait for `members`, directly or not, nearest first."""
+    """Returns those who wait for `members`, directly or not, nearest first."""
     found = list(members)
     seen, start = set(found), len(found)
     for pid in found:
@@ -25,7 +25,7 @@ def stuck_behind(monitors: Monitors, members: Iterable[Pid]) -> list[Pid]:
 
 
 def linked_group(monitors: Monitors, cycle: tuple[Wait, ...]) -> list[Pid]:
-    """The members of `cycle`, then all who both wait for them and are waited for by them.
+    """Returns the members of `cycle`, then all who both wait for them and are waited for by them.
 
     Waits for several processes can link many cycles together, and they are one deadlock.
     """
@@ -37,25 +37,20 @@ def linked_group(monitors: Monitors, cycle: tuple[Wait, ...]) -> list[Pid]:
 
 
 def representative(monitors: Monitors, cycle: tuple[Wait, ...]) -> tuple[Wait, ...]:
-    """The cycle that every observer of a whole group picks for it: a shortest one through its least pid."""
+    """Returns the cycle that every observer of a whole group picks for it: a shortest one through its least pid."""
     group = linked_group(monitors, cycle)
     if not _branches(monitors, group):
         return cycle
     start = min(group, key=encode)
-    reached_by = {pid: wait for wait, pid in _reach(monitors, [start], set(group))}
-    if start not in reached_by:
-        return cycle
-    waits = [reached_by[start]]
-    while waits[-1].caller != start:
-        waits.append(reached_by[waits[-1].caller])
-    return tuple(reversed(waits))
+    reached_by: dict[Target, Wait] = {pid: wait for wait, pid in _reach(monitors, [start], set(group))}
+    return _trace_back(reached_by, start) if start in reached_by else cycle
 
 
 def cycle_avoiding(monitors: Monitors, pids: list[Pid], avoided: Container[Wait]) -> tuple[Wait, ...]:
-    """A cycle among `pids` that has none of the `avoided` waits, or nothing."""
+    """Returns a cycle among `pids` that has none of the `avoided` waits, or nothing."""
     untried = {pid: iter(in_order(monitors.waits_of(pid))) for pid in pids}
     for start in pids:
-        path: dict[Pid, Wait | None] = {start: None}  # Depth first: each pid, with the wait that led to it.
+        path: dict[Pid, Wait | None] = {start: None}  # The search is depth first, and keeps the wait to each pid.
         while path:
             wait = next(untried[next(reversed(path))], None)
             if wait is None:
@@ -83,14 +78,18 @@ def _reach(monitors: Monitors, starts: list[Pid], allowed: Container[Pid]) -> It
 
 
 def find_knots(
-    monitors: Monitors, any_of: Mapping[Pid, frozenset[Wait]], addresses: Mapping[Target, Pid]
+    monitors: Monitors, any_of: Mapping[Pid, frozenset[Wait]], addresses: Mapping[Target, Pid], avoided: Set[Wait]
 ) -> Iterator[tuple[tuple[Wait, ...], tuple[Pair, ...]]]:
-    """Each deadlock that rests on one of the waits `any_of`: a cycle to show it by, and its further waits."""
+    """Yields each deadlock that rests on one of the waits `any_of`, as a cycle to show it by and its further waits.
+
+    `addresses` has the names of those who wait for any one. The `avoided` waits are taken to be about to end.
+    """
 
     def callee(wait: Wait) -> Target:
         return monitors.resolve(wait.target) or addresses.get(wait.target, wait.target)
 
-    waits = {pid: state.waits for pid, state in monitors.waiting.items()} | dict(any_of)
+    waits = {pid: state.waits - avoided for pid, state in monitors.waiting.items()}
+    waits.update((pid, each) for pid, each in any_of.items() if each.isdisjoint(avoided))
     graph: dict[Target, Needs[Target]] = {
         pid: Needs([callee(wait) for wait in each], pid in any_of) for pid, each in waits.items()
     }
@@ -99,18 +98,28 @@ def find_knots(
         inside: dict[Target, list[Wait]] = {
             pid: [wait for wait in in_order(waits[pid]) if callee(wait) in members] for pid in members
         }
-        # The cycle is a shortest one through the least pid, and passes another member if there is one.
-        start = next(iter(members))
-        reached_by: dict[Target, Wait] = {}
-        order: list[Target] = [start]
-        for pid in order:
-            for wait in inside[pid]:
-                if (target := callee(wait)) not in reached_by and (target != pid or len(members) == 1):
-                    reached_by[target] = wait
-                    order.append(target)
-        cycle = [reached_by[start]]
-        while cycle[-1].caller != start:
-            cycle.append(reached_by[cycle[-1].caller])
+        cycle = _cycle_to_show(inside, callee)
         shown = set(cycle)
         further = (wait for each in inside.values() for wait in each if wait not in shown)
-        yield tuple(reversed(cycle)), tuple((wait, inside[callee(wait)][0]) for wait in further)
+        yield cycle, tuple((wait, inside[callee(wait)][0]) for wait in further)
+
+
+def _cycle_to_show(waits: Mapping[Target, list[Wait]], callee: Callable[[Wait], Target]) -> tuple[Wait, ...]:
+    """Returns a shortest cycle through a knot's first member. It passes another member, if there is one."""
+    start = next(iter(waits))
+    reached_by: dict[Target, Wait] = {}
+    order = [start]
+    for pid in order:
+        for wait in waits[pid]:
+            if (target := callee(wait)) not in reached_by and (target != pid or len(waits) == 1):
+                reached_by[target] = wait
+                order.append(target)
+    return _trace_back(reached_by, start)
+
+
+def _trace_back(reached_by: Mapping[Target, Wait], start: Target) -> tuple[Wait, ...]:
+    """Returns the cycle by which a search from `start` came back to it."""
+    waits = [reached_by[start]]
+    while waits[-1].caller != start:
+        waits.append(reached_by[waits[-1].caller])
+    return tuple(reversed(waits))

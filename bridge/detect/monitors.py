@@ -1,4 +1,4 @@
-"""All the monitors of one ddbridge, and the delivery of messages among them. No I/O and no clock."""
+"""Keeps all the monitors of one ddbridge, and delivers the messages among them. It does no I/O and has no clock."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from bridge.term import Pid, encode
 
 
 def fingerprint(parts: Iterable[object]) -> bytes:
-    """Eight bytes that every observer computes alike from the same terms, in any order."""
+    """Returns eight bytes that every observer computes alike from the same terms, in any order."""
     return hashlib.blake2b(b"".join(sorted(map(encode, parts))), digest_size=8).digest()
 
 
@@ -31,15 +31,15 @@ class Monitors:
         self.sent: Counter[str] = Counter()
         self.trace: Callable[[Pid, Input | Alarm], None] | None = None
         self._covers = covers
-        self._waits_on: dict[Target, dict[Wait, float]] = {}  # Each until when it is believed.
-        self._overheard: dict[Wait, float] = {}  # Our own waits, announced by another monitor of their caller.
+        self._waits_on: dict[Target, dict[Wait, float]] = {}  # Each wait has the time until which it is believed.
+        self._overheard: dict[Wait, float] = {}  # Another monitor of their caller has announced these waits of ours.
         self._announced_once: set[Pid] = set()
         self._known_as: dict[Pid, tuple[Target, ...]] = {}
         self._owners: dict[Target, Pid] = {}
         self._queue: deque[tuple[Pid, Effect | Renew]] = deque()
 
     def set_waits(self, pid: Pid, waits: frozenset[Wait], known_as: tuple[Target, ...] = ()) -> list[Wait]:
-        """`pid` now waits for these; returns the waits that are over. `known_as` are its name and its relay."""
+        """Takes what `pid` now waits for, and returns the waits that are over. `known_as` are its other addresses."""
         old = self.waits_of(pid)
         if old == waits and self._known_as.get(pid, ()) == (known_as if waits else ()):
             return []
@@ -61,7 +61,7 @@ class Monitors:
         return over
 
     def notice(self, wait: Wait, until: float) -> None:
-        """A monitor elsewhere says that its service has called one of ours."""
+        """Takes the word of a monitor elsewhere that its process has called one of ours."""
         if self._covers(wait.caller.node):
             # That monitor needs the probes too, or two ddbridges that share only some nodes would each see half.
             self._overheard[wait] = until
@@ -85,7 +85,7 @@ class Monitors:
     def repeat_notices(self, *, everything: bool = False) -> None:
         """Announces again the waits that lead elsewhere, for monitors that came late.
 
-        A service that nobody waits for is on no cycle, so it is mostly left out. But all the notices
+        A process that nobody waits for is on no cycle, so it is mostly left out. But all the notices
         of a cycle can be lost, as when they are sent before the nodes have connected.
         """
         for pid, state in self.waiting.items():
@@ -122,12 +122,12 @@ class Monitors:
         return chain.from_iterable(self._waits_on.get(address, ()) for address in (pid, *self._known_as.get(pid, ())))
 
     def called_from_elsewhere(self) -> list[Target]:
-        """The addresses here that a monitor elsewhere has announced a call to."""
+        """Returns the addresses here that a monitor elsewhere has announced a call to."""
         announced = (wait for waits in self._waits_on.values() for wait, until in waits.items() if until < math.inf)
         return [wait.target for wait in announced]
 
     def resolve(self, target: Target) -> Pid | None:
-        """The locked process at this address, if there is one."""
+        """Returns the waiting process at this address, if there is one."""
         return target if isinstance(target, Pid) and target in self.waiting else self._owners.get(target)
 
     def _best_probes_first(self) -> Iterator[tuple[Pid, Effect | Renew]]:

@@ -1,4 +1,8 @@
-"""Every decision of one ddbridge, from a wait to a report. No I/O and no clock: it leaves actions to perform."""
+"""Makes every decision of one ddbridge, from a wait to a report. It does no I/O, and leaves actions to `Detector`.
+
+An alarm or a knot opens a case. The case is examined by its members' nodes, and reported if it is confirmed. It is
+closed when one of its waits ends.
+"""
 
 from __future__ import annotations
 
@@ -19,12 +23,12 @@ from bridge.term import Atom, Pid, Term
 
 REPEAT_SECONDS = 1.0
 """How often waits and deadlocks that cross to another ddbridge are announced again, for late starters."""
-_NOTICE_SECONDS = 5 * REPEAT_SECONDS
+_NOTICE_SECONDS = 5 * REPEAT_SECONDS  # A call from elsewhere is believed this long, so a late repeat does no harm.
 
 
 @dataclass(frozen=True, slots=True)
 class Tell:
-    """Cast `message` through the host of `site`."""
+    """Cast `message` through the agent of `site`."""
 
     site: Atom
     route: Route
@@ -57,7 +61,7 @@ class Closed:
 
 @dataclass(frozen=True, slots=True)
 class Refuted:
-    """A host has said that this wait is over."""
+    """An agent has said that this wait is over."""
 
     wait: Wait
 
@@ -81,9 +85,8 @@ class Observer:
         self._any_of: dict[Pid, frozenset[Wait]] = {}
         self._any_of_addresses: dict[Target, Pid] = {}
         self._must_reduce = False
-        self._renewed: set[int] = (
-            set()
-        )  # The marks of the monitors whose probes were restarted since the last `repeat`.
+        self._must_reduce_at_repeat = False
+        self._renewed: set[int] = set()  # These are the marks of the monitors that were renewed since `repeat`.
         self._to_renew: dict[Pid, None] = {}
 
     @property
@@ -103,6 +106,7 @@ class Observer:
         any_one: bool = False,
     ) -> None:
         alternatives = waits if any_one and len(waits) > 1 else frozenset()
+        """Takes what `pid` now waits for: all of `waits`, or `any_one` of them."""
         over = self.monitors.set_waits(pid, waits - alternatives, known_as)
         if self._any_of or alternatives:
             over += self._set_alternatives(pid, alternatives, known_as)
@@ -125,8 +129,11 @@ class Observer:
             case ("alarm", [_, *_] as waits):
                 if self._holds(cycle := tuple(map(read_wait, waits))):
                     self._claim(cycle)
-            case ("ended", wait, bytes() | None as why):
-                self._refuted(read_wait(wait), why.decode(errors="replace") if why else None, tell=False)
+            case ("ended", term, bytes() | None as why):
+                wait = read_wait(term)
+                # A cycle also ends when its wait gets an alternative. That wait goes on, and may now be in a knot.
+                if wait not in self._any_of.get(wait.caller, ()):
+                    self._refuted(wait, why.decode(errors="replace") if why else None, tell=False)
 
     def run(self) -> None:
         """Delivers every probe that stays here, and looks for knots."""
@@ -142,17 +149,14 @@ class Observer:
             self.actions.append(Tell(here, (there,), (Atom("called"), waits)))
         if self._must_reduce:
             self._must_reduce = False
-            for cycle, knot in graph.find_knots(self.monitors, self._any_of, self._any_of_addresses):
-                members = {wait.caller for wait in cycle} | {wait.caller for wait, _ in knot}
-                # A knot grows when a further process joins it. That is still the deadlock that stands.
-                if not self.cases.primary_for(members) and (case := self.cases.open(cycle, (), knot)):
-                    self.actions.append(Examine(case))
+            self._open_knots()
 
     def repeat(self, now: float, *, everything: bool) -> None:
-        """Is due every `REPEAT_SECONDS`. It makes up for lost messages and for monitors that came late."""
+        """Makes up for lost messages and for monitors that came late. The owner calls it every `REPEAT_SECONDS`."""
         self.monitors.expire(now)
         self.monitors.repeat_notices(everything=everything)
-        self._must_reduce = bool(self._any_of)
+        if self._must_reduce_at_repeat:
+            self._must_reduce, self._must_reduce_at_repeat = bool(self._any_of), False
         overdue, self._to_renew, self._renewed = self._to_renew, {}, set()
         self._renew(overdue)
         for case in self.cases.by_id.values():
@@ -196,6 +200,19 @@ class Observer:
 
     # Opening a case
 
+    def _open_knots(self) -> None:
+        self._open_knots_avoiding(frozenset())
+        # A doubtful cycle or knot can overlap a knot that is provable. That one shows once the doubted waits are gone.
+        if unproved := _unproved(self.cases.by_id.values()):
+            self._open_knots_avoiding(unproved)
+
+    def _open_knots_avoiding(self, avoided: frozenset[Wait]) -> None:
+        for cycle, knot in graph.find_knots(self.monitors, self._any_of, self._any_of_addresses, avoided):
+            members = {wait.caller for wait in cycle} | {wait.caller for wait, _ in knot}
+            # A knot grows when a further process joins it. That is still the deadlock that stands.
+            if not self.cases.primary_for(members) and (case := self.cases.open(cycle, (), knot)):
+                self.actions.append(Examine(case))
+
     def _alarm(self, raiser: Pid, cycle: tuple[Wait, ...]) -> None:
         if not self._holds(cycle):
             self._renew([raiser])
@@ -228,7 +245,7 @@ class Observer:
             else:
                 self._renew(wait.caller for wait in cycle)
 
-    # Keeping it
+    # Keeping a case
 
     def _should_report(self, case: Case, verdict: Verdict) -> bool:
         if verdict.unreachable and not self._all_ours(case.cycle):
@@ -244,21 +261,23 @@ class Observer:
             self._resume_deferred(case)
             # Probes need not go round every cycle of a group, and one that they left out may be provable.
             group = self._group_of(case)
-            unproved = {wait for other in self.cases.among(group) if other.verdict for wait in other.verdict.unproved}
-            if cycle := graph.cycle_avoiding(self.monitors, group, unproved):
+            if cycle := graph.cycle_avoiding(self.monitors, group, _unproved(self.cases.among(group))):
                 self._claim(cycle)
+            self._must_reduce = bool(self._any_of)
         # We see our own waits end. Of other waits we may never be told, as their monitor may have no such case.
         if not (isinstance(case.report, Deadlock) and self._all_ours(case.cycle)):
             self.actions.append(Examine(case, later=True))
 
     def _share(self, case: Case) -> None:
-        if case.crosses_nodes and not case.knot:
+        if case.crosses_nodes:
             self._tell_members(case, (Atom("alarm"), list(case.cycle)))
 
     def _tell_members(self, case: Case, message: Term) -> None:
-        self.actions.extend(Tell(site, route, message) for site, route in paths(case.cycle, self._nodes).values())
+        """Tells the other observers of a cycle's members. They hear nothing of a knot, which each finds by itself."""
+        if not case.knot:
+            self.actions.extend(Tell(site, route, message) for site, route in paths(case.cycle, self._nodes).values())
 
-    # Closing it
+    # Closing a case
 
     def _refuted(self, wait: Wait, why: str | None, *, tell: bool) -> None:
         self._end(wait, why, tell=tell)
@@ -280,6 +299,8 @@ class Observer:
                         self.actions.append(Examine(other))
             self._resume_deferred(case)
             self._renew(case.members)
+            # It may have hidden a knot. With stale data, looking at once would open this same case again.
+            self._must_reduce_at_repeat |= bool(self._any_of)
 
     def _renew(self, pids: Iterable[Pid]) -> None:
         """Restarts a process's probes at most once a second. With stale data, each restart would raise the same alarm."""
@@ -291,6 +312,10 @@ class Observer:
             else:
                 self._renewed.add(state.mark)
                 self.monitors.renew(pid)
+
+
+def _unproved(cases: Iterable[Case]) -> frozenset[Wait]:
+    return frozenset(wait for case in cases if case.verdict for wait in case.verdict.unproved)
 
 
 def report_of(case: Case, verdict: Verdict, blocked: tuple[Member, ...]) -> Cycle:

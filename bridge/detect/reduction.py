@@ -6,7 +6,7 @@ them are. Whoever could go on is removed until nothing changes, and what is left
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from typing import Generic, NamedTuple, TypeVar
 
 Vertex = TypeVar("Vertex", bound=Hashable)
@@ -20,9 +20,9 @@ class Needs(NamedTuple, Generic[Vertex]):
 
 
 def stuck(graph: Mapping[Vertex, Needs[Vertex]]) -> dict[Vertex, Needs[Vertex]]:
-    """The stuck part of the graph, with only its edges among the stuck."""
+    """Returns the stuck part of the graph, with only its edges among the stuck."""
     waiters: dict[Vertex, list[Vertex]] = {}
-    lacking = {}  # For each vertex, how many more of its targets must be freed before it is.
+    lacking = {}  # This counts, for each vertex, how many more of its targets must be freed before it is.
     for vertex, (targets, any_one) in graph.items():
         distinct = set(targets)
         inside = [target for target in distinct if target in graph]
@@ -43,7 +43,7 @@ def stuck(graph: Mapping[Vertex, Needs[Vertex]]) -> dict[Vertex, Needs[Vertex]]:
 
 
 def cyclic_components(graph: Mapping[Vertex, Needs[Vertex]]) -> Iterator[list[Vertex]]:
-    """The strongly connected components that have a cycle, by Tarjan's algorithm. One comes after those it leads to."""
+    """Yields the strongly connected components that have a cycle, each after those that it leads to (Tarjan)."""
     index: dict[Vertex, int] = {}
     low: dict[Vertex, int] = {}  # Only a vertex whose component is still open has an entry.
     opened: list[Vertex] = []
@@ -78,20 +78,21 @@ def cyclic_components(graph: Mapping[Vertex, Needs[Vertex]]) -> Iterator[list[Ve
 
 
 def knots(graph: Mapping[Vertex, Needs[Vertex]]) -> list[list[Vertex]]:
-    """The deadlocks that need a wait for any one of several: stuck groups that wait for nothing outside themselves.
+    """Returns the deadlocks that need a wait for any one of several.
 
-    A cycle of waits for all is a deadlock by itself, which the probes find. Its members are left out here, so that
-    whoever is stuck only because of them forms no knot.
+    Each is a strongly connected group that would stay stuck even if everyone outside it went on. A cycle of waits for
+    all is a deadlock by itself, which the probes find. Its members count as free here, so that whoever is stuck only
+    because of them forms no knot.
     """
     plain = {vertex: needs for vertex, needs in graph.items() if not needs.any_one}
-    rest = stuck(_without(graph, (vertex for component in cyclic_components(plain) for vertex in component)))
+    on_cycles = {vertex for component in cyclic_components(plain) for vertex in component}
+    parts = [stuck({vertex: needs for vertex, needs in graph.items() if vertex not in on_cycles})]
     found = []
-    while rest:
-        found.append(next(cyclic_components(rest)))
-        rest = stuck(_without(rest, found[-1]))
+    for part in parts:
+        for component in cyclic_components(part):
+            by_itself = stuck({vertex: part[vertex] for vertex in component})
+            if len(by_itself) == len(component):
+                found.append(component)
+            else:
+                parts.append(by_itself)  # What is left may fall into several components.
     return found
-
-
-def _without(graph: Mapping[Vertex, Needs[Vertex]], vertices: Iterable[Vertex]) -> dict[Vertex, Needs[Vertex]]:
-    removed = set(vertices)
-    return {vertex: needs for vertex, needs in graph.items() if vertex not in removed}

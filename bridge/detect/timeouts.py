@@ -13,7 +13,7 @@ _MAX_HEADS = 8  # Trying one costs a walk over all the members, and a cycle has 
 
 
 class Deadline(NamedTuple):
-    """In milliseconds: the timeout as it was given, if that is known, and the least and the most that can be left."""
+    """A timeout as it was given, if that is known, and the least and the most that can be left, in milliseconds."""
 
     given: int | None
     soonest: int
@@ -21,7 +21,7 @@ class Deadline(NamedTuple):
 
 
 def first_to_time_out(deadlines: Sequence[Deadline | None], caused: Sequence[bool]) -> int | None:
-    """The position of the member whose timeout is certain to be the first, if there is one.
+    """Returns the position of the member whose timeout is certain to be the first, if there is one.
 
     The members of the cycle come first. `caused[i]` says that the wait of member i began before that of the next.
     """

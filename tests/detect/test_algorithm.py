@@ -35,12 +35,12 @@ HOLDING = SPREAD._replace(best=BETTER)
 
 TABLE = {
     "a call goes out": (None, NewWaits(ME, FRESH.waits, MARK), FRESH, [Called(OUT)]),
-    "a new lock forgets the old probes": (HOLDING, NewWaits(ME, FRESH.waits, MARK), FRESH, [Called(OUT)]),
+    "a new wait forgets the old probes": (HOLDING, NewWaits(ME, FRESH.waits, MARK), FRESH, [Called(OUT)]),
     "the reply comes in": (SPREAD, NewWaits(ME, frozenset(), 0), None, []),
-    "a call comes in, unlocked": (None, Called(IN), None, []),
-    "a call comes in, locked": (FRESH, Called(IN), FRESH, [passed_on(OWN)]),
+    "a call comes in, while free": (None, Called(IN), None, []),
+    "a call comes in, while waiting": (FRESH, Called(IN), FRESH, [passed_on(OWN)]),
     "a late caller gets the best probe": (HOLDING, Called(IN), HOLDING, [passed_on(BETTER)]),
-    "a probe, unlocked": (None, BETTER, None, []),
+    "a probe, while free": (None, BETTER, None, []),
     "a probe against another call": (FRESH, arriving((0, 99), wait(1, 2, call=1)), FRESH, []),
     "a probe without a path": (FRESH, Probe((9, 9), 0, None), FRESH, []),
     "a better probe": (SPREAD, BETTER, HOLDING, [passed_on(BETTER)]),
@@ -50,14 +50,14 @@ TABLE = {
     "a worse probe, later": (SPREAD, WORSE, SPREAD, []),
     "its own probe": (SPREAD, round_trip(MARK), SPREAD, [Alarm(cycle(1, 2))]),
     "its own probe, since outranked": (HOLDING, round_trip(MARK), HOLDING, []),
-    "a probe that passed an earlier lock": (
+    "a probe that passed an earlier wait": (
         SPREAD,
         round_trip(49),
         SPREAD._replace(best=round_trip(49)),
         [passed_on(round_trip(49))],
     ),
     "a renewal": (HOLDING, Renew(), SPREAD._replace(best=RENEWED), [passed_on(RENEWED)]),
-    "a renewal, unlocked": (None, Renew(), None, []),
+    "a renewal, while free": (None, Renew(), None, []),
 }
 
 
@@ -67,7 +67,7 @@ def test_step(row):
     assert step(before, event, [IN]) == (after, effects)
 
 
-def test_a_lock_on_several_tells_each_and_takes_probes_from_each():
+def test_a_wait_for_several_tells_each_and_takes_probes_from_each():
     waits = [wait(1, 2), wait(1, 3)]
     state, effects = step(None, NewWaits(ME, frozenset(waits), MARK), [])
     assert effects == [Called(each) for each in waits]

@@ -14,7 +14,7 @@ from tests.detect.support import cycle, pid, wait
 
 
 class Site:
-    """A host that attests whatever it is asked, with `proof`."""
+    """An agent that attests whatever it is asked, with `proof`."""
 
     def __init__(self):
         self.proof = "proved"

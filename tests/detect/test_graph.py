@@ -6,8 +6,8 @@ from bridge.detect import graph
 from bridge.term import Atom
 from tests.detect.support import cycle, monitors_of, pid, wait
 
-# Two pairs tied into one knot, with 4 behind it and 5 ahead of it.
-KNOT = {0: [1], 1: [0, 2], 2: [3], 3: [2, 0, 5], 4: [3], 5: [6]}
+# Two pairs are tied into one group, with 4 behind it and 5 ahead of it.
+GROUP = {0: [1], 1: [0, 2], 2: [3], 3: [2, 0, 5], 4: [3], 5: [6]}
 
 
 def test_those_behind_come_nearest_first():
@@ -24,8 +24,8 @@ def test_callers_by_name_are_behind_and_callers_elsewhere_are_not():
 
 
 @pytest.mark.parametrize("found", [cycle(1, 0), cycle(2, 3), cycle(2, 3, 0, 1)])
-def test_every_cycle_of_a_knot_leads_to_the_same_knot_and_representative(found):
-    monitors = monitors_of(KNOT)
+def test_every_cycle_of_a_group_leads_to_the_same_group_and_representative(found):
+    monitors = monitors_of(GROUP)
     assert sorted(each.id for each in graph.linked_group(monitors, found)) == [0, 1, 2, 3]
     assert graph.representative(monitors, found) == cycle(0, 1)
 
@@ -44,4 +44,4 @@ def test_a_simple_cycle_represents_itself():
     ],
 )
 def test_a_cycle_that_avoids_some_waits(avoided, expected):
-    assert graph.cycle_avoiding(monitors_of(KNOT), [pid(each) for each in range(5)], avoided) == expected
+    assert graph.cycle_avoiding(monitors_of(GROUP), [pid(each) for each in range(5)], avoided) == expected

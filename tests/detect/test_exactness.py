@@ -7,7 +7,7 @@ import pytest
 from tests.detect.sim import oracle
 from tests.detect.sim.explore import exhaust, wander
 from tests.detect.sim.model import Call, System
-from tests.detect.sim.station import Live
+from tests.detect.sim.stores import Live
 from tests.detect.sim.systems import QUICK, generate
 from tests.detect.sim.world import World
 
@@ -16,8 +16,8 @@ from tests.detect.sim.world import World
 def test_every_interleaving(system):
     counts = exhaust(system)
     assert 0 < counts["deadlock"] < counts["at rest"]
-    assert bool(counts["resolved"]) == bool({"timeout", "crash"} & system.faults.keys())
-    assert bool(counts["suspected"]) == bool({"defer", "any_of"} & system.faults.keys())
+    assert bool(counts["resolved"]) == bool({"timeout", "crash", "alter"} & system.faults.keys())
+    assert bool(counts["suspected"]) == bool({"defer", "ambiguous"} & system.faults.keys())
 
 
 def test_random_runs_of_larger_systems():
@@ -33,8 +33,8 @@ def test_a_seed_repeats_its_run():
 def test_a_cycle_that_ended_elsewhere_does_not_hide_the_next(salt):
     """Service 3 is deadlocked on itself, and is also on a longer cycle, which a timeout on node B cuts short."""
     world = World(System("hidden", "ABBA", ("A", "B"), (1, 1, 2, 1), (), {"timeout": 1}, salt=salt), Live())
-    calls = [("call", who, group, False) for who, group in enumerate([(1,), (2,), (3,), (0, 3)])]
-    for move in [*calls, ("timeout", Call(2, 0, 3)), ("call", 2, (0,), False)]:
+    calls = [("call", who, group) for who, group in enumerate([(1,), (2,), (3,), (0, 3)])]
+    for move in [*calls, ("timeout", Call(2, 0, 3)), ("call", 2, (0,))]:
         world.apply(move)
         world.come_to_rest()
     world.check_at_rest()
@@ -52,8 +52,23 @@ def test_a_cycle_that_ended_elsewhere_does_not_hide_the_next(salt):
         ("01 10 12 23 32 30", ["01 10 12 23 32 30"]),
     ],
 )
-def test_the_oracle_finds_knots(edges, expected):
-    def graph(text):
-        return frozenset(Call(int(caller), 0, int(callee)) for caller, callee in text.split())
+def test_the_oracle_finds_groups(edges, expected):
+    assert list(oracle.groups(graph(edges))) == [graph(group) for group in expected]
 
-    assert list(oracle.knots(graph(edges))) == [graph(knot) for knot in expected]
+
+@pytest.mark.parametrize(
+    ("edges", "any_one", "expected"),
+    [
+        ("01 02 10", "", "01 10"),
+        ("01 02 10", "01 02", ""),
+        ("01 02 10 20 30 34", "01 02", "01 02 10 20 30"),
+        ("01 02 10 23", "01 02", ""),
+        ("00 01 11", "00 01", "00 01 11"),
+    ],
+)
+def test_the_oracle_finds_who_is_stuck(edges, any_one, expected):
+    assert oracle.closed_part(graph(edges), frozenset([graph(any_one)])) == graph(expected)
+
+
+def graph(text):
+    return frozenset(Call(int(caller), 0, int(callee)) for caller, callee in text.split())

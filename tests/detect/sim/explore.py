@@ -5,7 +5,7 @@ from collections import Counter
 
 from tests.detect.sim.model import FAULTS, Violation
 from tests.detect.sim.services import Services
-from tests.detect.sim.station import Live, Shared
+from tests.detect.sim.stores import Live, Shared
 from tests.detect.sim.world import World
 
 _DEPTH = 2000  # Services make a few dozen moves at most, so a longer run is one of probes that never die.
@@ -99,4 +99,4 @@ def wander(system, seed):
     return Counter(report.kind for report in world.reports) + Counter(runs=1, moves=len(trail))
 
 
-_RARE = set(FAULTS) - {"early", "defer", "any_of"}  # Or they would be spent before any cycle forms.
+_RARE = set(FAULTS) - {"early", "defer", "ambiguous"}  # Or they would be spent before any cycle forms.

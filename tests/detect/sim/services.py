@@ -2,7 +2,7 @@
 
 import copy
 
-from tests.detect.sim.model import FAULTS, Call, Service
+from tests.detect.sim.model import ALL, AMBIGUOUS, ANY, FAULTS, POOL, Call, Service
 
 
 class Services:
@@ -37,22 +37,42 @@ class Services:
             moves += [("release", call) for call in service.deferred]
             if not service.alive:
                 continue
-            if self.may("crash") and (service.waits or service.mailbox or service.handling):
+            held = self.waits_for_holder(who)
+            if self.may("crash") and (service.waits or service.mailbox or service.handling or held):
                 moves.append(("crash", who))
             if service.waits:
                 moves += [("timeout", call) for call in service.waits if self.may("timeout")]
+                if service.any_one and self.may("alter"):
+                    moves += [("alter", who, other) for other in self._alterable(service)]
                 continue
+            moves += [("answer", call) for call in held if not self.is_given_back(call)]
             if service.made < self.system.calls[who]:
-                for group in self.system.choices[who]:
-                    moves.append(("call", who, group, False))
-                    if len(group) > 1 and self.may("any_of"):
-                        moves.append(("call", who, group, True))
+                for group, needs in self.system.choices[who]:
+                    moves.append(("call", who, group, needs))
+                    if needs == ALL and len(group) > 1 and self.may("ambiguous"):
+                        moves.append(("call", who, group, AMBIGUOUS))
             if service.handling:
                 moves.append(("finish", who))
                 moves += [(fault, who) for fault in ("early", "defer") if not service.replied and self.may(fault)]
             elif service.mailbox:
                 moves.append(("take", who))
         return moves
+
+    def _alterable(self, service):
+        """Who may join or leave the alternatives. One stays, and a request that was added later stays too.
+
+        The alternatives therefore never return to an earlier state, which no observer could notice.
+        """
+        staying = [call for call in service.waits if len(service.waits) == 1 or (call.version and not call.pooled)]
+        return [other for other in range(len(self.services)) if all(call.callee != other for call in staying)]
+
+    def waits_for_holder(self, who):
+        pools = (service for service in self.services if service.needs == POOL)
+        return [call for service in pools for call in service.waits if call.callee == who]
+
+    def is_given_back(self, call):
+        replies = (message[1] for queue in self.channels.values() for message in queue if message[0] == "reply")
+        return any(reply[:3] == call[:3] for reply in replies)
 
     def may(self, fault):
         return self.budget[FAULTS.index(fault)] > 0
@@ -63,15 +83,36 @@ class Services:
 
     # Moves
 
-    def call(self, who, group, any_of):
+    def call(self, who, group, needs=ALL):
         number = self.services[who].made
-        waits = tuple(Call(who, number, callee) for callee in group)
-        if any_of:
-            self.spend("any_of")
-        self.change(who, made=number + 1, waits=waits, any_of=any_of)
+        waits = tuple(Call(who, number, callee, pooled=needs == POOL) for callee in group)
+        if needs == AMBIGUOUS:
+            self.spend("ambiguous")
+        self.change(who, made=number + 1, waits=waits, needs=needs)
         for call in waits:
-            self.send(who, call.callee, ("request", call))
+            self._begin(call)
         self.waits_changed(who)
+
+    def alter(self, who, other):
+        """`other` joins the alternatives of `who`, or leaves them. The id of a wait for a pool stands for all holders."""
+        self.spend("alter")
+        self.before_unblocking()
+        service = self.services[who]
+        version = service.changes + 1
+        kept = [call if service.needs == ANY else call._replace(version=version) for call in service.waits]
+        kept = [call for call in kept if call.callee != other]
+        joins = len(kept) == len(service.waits)
+        added = [service.waits[0]._replace(callee=other, version=version)] if joins else []
+        self.change(who, waits=(*kept, *added), changes=version)
+        for call in added:
+            self._begin(call)
+        self.waits_changed(who)
+
+    def _begin(self, call):
+        if not call.pooled:
+            self.send(call.caller, call.callee, ("request", call))
+        elif not self.services[call.callee].alive:
+            self.answer(call)
 
     def take(self, who):
         first, *rest = self.services[who].mailbox
@@ -107,7 +148,7 @@ class Services:
         was = self.services[who]
         self.change(who, **Service(alive=False)._asdict())
         self.waits_changed(who)
-        for call in (*was.mailbox, *was.deferred, *([was.handling] if was.handling else [])):
+        for call in (*was.mailbox, *was.deferred, *filter(None, [was.handling]), *self.waits_for_holder(who)):
             self.answer(call)  # A DOWN message unblocks as a reply does.
 
     def deliver(self, link):
@@ -148,17 +189,17 @@ class Services:
 
     def unblock(self, call):
         service = self.services[call.caller]
-        if call in service.waits:
+        if call in service.waits or (call.pooled and any(each[:3] == call[:3] for each in service.waits)):
             self.before_unblocking()
-            left = () if service.any_of else tuple(each for each in service.waits if each != call)
-            self.change(call.caller, waits=left, any_of=False)
+            left = tuple(each for each in service.waits if each != call) if service.needs == ALL else ()
+            self.change(call.caller, waits=left, needs=ALL, changes=0)
             self.waits_changed(call.caller)
 
     def change(self, who, **fields):
         self.services = (*self.services[:who], self.services[who]._replace(**fields), *self.services[who + 1 :])
 
     def before_unblocking(self):
-        """For a subclass: a wait is about to end."""
+        """Tells a subclass that a wait is about to end, or to get other alternatives."""
 
     def waits_changed(self, who):
-        """For a subclass: `who` waits for something else now."""
+        """Tells a subclass that `who` waits for something else now."""

@@ -1,8 +1,8 @@
-"""Services with their hosts and observers. It carries messages and decides nothing; the oracle checks each report."""
+"""Services with their agents and observers. It carries messages and decides nothing; the oracle checks each report."""
 
 from typing import NamedTuple
 
-from tests.detect.sim import hosts, oracle
+from tests.detect.sim import agents, oracle
 from tests.detect.sim.model import Report, Violation
 from tests.detect.sim.services import Services
 
@@ -19,20 +19,21 @@ class Job(NamedTuple):
 
 
 class World(Services):
-    def __init__(self, system, pool):
+    def __init__(self, system, store):
         super().__init__(system)
-        self.pool = pool
+        self.store = store
         self.covered = tuple("" if at in system.late else nodes for at, nodes in enumerate(system.observers))
-        self.stations = tuple(pool.new(system, nodes) for nodes in self.covered)
+        self.stations = tuple(store.new(system, nodes) for nodes in self.covered)
         self.chores = ((),) * len(self.stations)  # Follows from `stations`, so it is no part of the key.
         self.polls = {}  # (observer, node): changes of waits on their way.
         self.jobs = {}  # (observer, case id): Job
+        self.to_reread = frozenset()  # (observer, service): a wait that was refuted, though it goes on.
         self.reports = frozenset()
         self.past = frozenset()
 
     def key(self):
         busy = frozenset(self.polls.items()) if self.polls else (), frozenset(self.jobs.items()) if self.jobs else ()
-        return *super().key(), self.stations, *busy, self.reports, self.past
+        return *super().key(), self.stations, *busy, self.to_reread, self.reports, self.past
 
     def due(self):
         moves = super().due()
@@ -69,7 +70,7 @@ class World(Services):
     # Observers
 
     def feed(self, at, event):
-        station, outputs, chores = self.pool.feed(self.stations[at], event)
+        station, outputs, chores = self.store.feed(self.stations[at], event)
         self.stations, self.chores = _with(self.stations, at, station), _with(self.chores, at, chores)
         for kind, *details in outputs:
             getattr(self, "on_" + kind)(at, *details)
@@ -80,7 +81,8 @@ class World(Services):
                 self._show(at, who)
 
     def _show(self, at, who):
-        event, source = ("waits", who, self.services[who].waits), (at, self.system.homes[who])
+        service = self.services[who]
+        event, source = ("waits", who, service.waits, service.any_one), (at, self.system.homes[who])
         if at in self.system.polled:
             self.polls = {**self.polls, source: (*self.polls.get(source, ()), event)}
         else:
@@ -104,8 +106,9 @@ class World(Services):
     def restart(self, at):
         self.spend("restart")
         self.covered, self.chores = _with(self.covered, at, ""), _with(self.chores, at, ())
-        self.stations = _with(self.stations, at, self.pool.new(self.system, ""))
+        self.stations = _with(self.stations, at, self.store.new(self.system, ""))
         self.polls = {source: events for source, events in self.polls.items() if source[0] != at}
+        self.to_reread = frozenset(each for each in self.to_reread if each[0] != at)
         self.reports = frozenset(report for report in self.reports if report.observer != at)
         for owner, case_id in self.jobs:
             if owner == at:
@@ -148,14 +151,19 @@ class World(Services):
             for link, queue in self.channels.items():
                 self.set_channel(link, tuple(message for message in queue if message[:2] != ("look", name)))
 
-    def on_report(self, at, case_id, kind, cycle):
-        cycle = cycle or next((each.cycle for each in self.reports if each[:2] == (at, case_id)), ())
-        report = Report(at, case_id, kind, cycle)
+    def on_refuted(self, at, call):
+        """The survey reads a refuted process again. That matters only if no change of its waits is on the way."""
+        if call in self.services[call.caller].waits:
+            self.to_reread |= {(at, call.caller)}
+
+    def on_report(self, at, case_id, kind, *claimed):
+        claimed = claimed or next((each[3:] for each in self.reports if each[:2] == (at, case_id)), [()])
+        report = Report(at, case_id, kind, *claimed)
         oracle.check_report(self, report)
         self.reports |= {report}
 
     def before_unblocking(self):
-        self.past |= oracle.tangles(self)
+        self.past |= oracle.reportable(self)
 
     # Confirmation. Only the last look keeps to a channel: questions and answers may overtake anything.
 
@@ -169,11 +177,11 @@ class World(Services):
 
     def attest(self, name, group):
         waits, onward = zip(*self.jobs[name].groups[group], strict=True)
-        if over := hosts.ended(self, onward):
+        if over := agents.ended(self, onward):
             self._note(name, group, ("ended", over))
             return
         self._note(name, group, "looking")
-        proofs = tuple("proved" if hosts.owes(self, call) else "unproved" for call in waits)
+        proofs = tuple(agents.proof(self, call) for call in waits)
         self.send(onward[0].caller, waits[0].caller, ("look", name, group, waits, proofs))
 
     def answered(self, name):
@@ -201,7 +209,7 @@ class World(Services):
             case ("cast", route, wire):
                 self.on_tell(None, node, route, wire)
             case ("look", name, group, waits, proofs):
-                self._note(name, group, hosts.last_look(self, waits, proofs))
+                self._note(name, group, agents.last_look(self, waits, proofs))
             case _:
                 super().arrive(node, message)
 
@@ -215,6 +223,9 @@ class World(Services):
         raise Violation("probes live on", "the monitors never fell silent")
 
     def fire_timers(self):
+        rereads, self.to_reread = self.to_reread, frozenset()
+        for at, who in sorted(rereads):
+            self._show(at, who)
         for name, job in self.jobs.items():
             if job.stage == "asleep":
                 self.wake(name)

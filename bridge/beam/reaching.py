@@ -44,8 +44,7 @@ class Targets:
 
     async def explain(self, error: BridgeError) -> BridgeError:
         """Adds advice to the failure to reach any node, if they should be on this host and its EPMD lists none."""
-        here = {*epmd.LOOPBACKS, "localhost", socket.gethostname(), socket.gethostname().partition(".")[0]}
-        is_local = all(split_name(node)[1] in here for node in self.nodes)
+        is_local = all(map(_names_this_host, self.nodes))
         if isinstance(error, ConnectError) and is_local and await _lists_nothing(self.network):
             return ConnectError(f"{error}{' ' if str(error).endswith('?') else '. '}{_NO_DISTRIBUTION}")
         return error
@@ -106,13 +105,21 @@ def _no_nodes(network: Network) -> str:
     return f"no node is registered with this host's EPMD (port {network.epmd_port}). {_NO_DISTRIBUTION}"
 
 
+def _names_this_host(node: str) -> bool:
+    own = socket.gethostname()
+    return split_name(node)[1] in {*epmd.LOOPBACKS, "localhost", own, own.partition(".")[0]}
+
+
 def _with_guessed_hosts(found: discovery.Discovered) -> discovery.Discovered:
-    """Gives a node that did not reveal its name the host that most others have, so that a peer may know it."""
-    if not found.failures:
-        return found
+    """Gives a node that did not reveal its name the host of most other local nodes, so that a peer may know it.
+
+    The host of a remote node would not do, since a namesake may run there.
+    """
     local = found.network.local_peers
-    revealed = [node for node in found.nodes if node not in found.failures]
-    hosts = Counter(split_name(node)[1] for node in [node for node in revealed if node in local] or revealed)
+    others = [node for node in found.nodes if node not in found.failures]
+    hosts = Counter(split_name(node)[1] for node in others if node in local or _names_this_host(node))
+    if not (found.failures and hosts):
+        return found
     guesses = {node: Atom(f"{split_name(node)[0]}@{hosts.most_common(1)[0][0]}") for node in found.failures}
     addresses: dict[str, str] = {guess: local[node] for node, guess in guesses.items() if node in local}
     return found._replace(

@@ -11,6 +11,7 @@ import pytest
 
 from bridge import Atom, Client, ConfigError, ConnectError, Limits, check
 from bridge.beam.channel import DirectChannel
+from bridge.beam.reaching import find_targets
 from bridge.beam.toolchain import find_tool
 from bridge.beam.ways import Ways
 from tests.support import Hop, eventually
@@ -101,7 +102,8 @@ def test_one_forwarded_port_is_enough_wherever_the_other_names_lead(cluster, sho
 def test_a_dial_that_meets_silence_is_not_waited_out(cluster, chain):
     near, middle, far = chain
     ring((middle, "b"), (far, "c"))
-    with socket.create_server(("127.0.0.1", 0)) as silent:
+    # Once its backlog is full, this port drops packets as a firewall does.
+    with socket.create_server(("127.0.0.1", 0), backlog=0) as silent, socket.create_connection(silent.getsockname()):
         ports = dict.fromkeys([middle.name, far.name], silent.getsockname()[1])
         network = dataclasses.replace(cluster.network, peer_ports=ports, limits=Limits(setup_seconds=600))
         for named in ([near], [far, near]):
@@ -162,6 +164,8 @@ def test_a_local_node_with_a_stuck_net_kernel_is_found_by_its_bare_name(cluster,
     hasty = dataclasses.replace(cluster.network, limits=Limits(setup_seconds=2))
     result = asyncio.run(check(["shop", "depot"], cluster.cookie, network=hasty))
     assert (result.nodes, result.complete, len(result.deadlocks)) == ((shop.name, depot.name), True, 1)
+    targets = asyncio.run(find_targets(["depot", "shop@far.invalid"], cluster.cookie, hasty))
+    assert "depot@far.invalid" not in targets.nodes  # That would be a namesake on another host.
     for name in ("depot", depot.name):
         with pytest.raises(ConnectError, match="name that one too"):
             asyncio.run(

@@ -18,9 +18,9 @@ from bridge.rules.requests import tagged, top_slots
 from bridge.term import Pid
 from bridge.term.outline import outline
 
-# A process in its outermost function is most likely an idle server, which may monitor any number of clients. It is
-# followed only if it has at most this many monitors.
-_MAX_IN_LOOP = 32
+# An idle server may monitor any number of clients. So a process with more monitors than the first limit is followed
+# only if something else shows that it is not idle, and then through no more of them than the second.
+_FEW_MONITORS, _MAX_MONITORS = 32, 2048
 _MAX_ASKED = 64  # This many of the monitored processes are searched for the request, at the cost of a read for each.
 _DOUBTS = {
     "own_call": "{caller} is in a receive of its own and {callee} has its request, but another message may end that wait",
@@ -41,12 +41,16 @@ def _is_in_outermost(posture: Posture) -> bool:
     return sum(place.function.module != "proc_lib" for place in posture.stack) <= 1
 
 
-def _may_hold_request(evidence: Evidence, posture: Posture) -> list[Glance]:
-    """The monitored processes that have mail or are at work. For an idle server's loop, only mail counts."""
+def _may_hold_request(evidence: Evidence, posture: Posture, *, has_mail: bool = False) -> list[Glance]:
+    """The monitored processes that have mail or are at work.
+
+    A process in its outermost function is most likely an idle server, and for that only their mail counts.
+    """
     is_loop = _is_in_outermost(posture)
-    if posture.function[:2] == ("timer", "sleep") or (is_loop and len(posture.monitors) > _MAX_IN_LOOP):
+    is_at_work = not is_loop and (has_mail or servers.is_in_callback(posture))
+    if posture.function[:2] == ("timer", "sleep") or (len(posture.monitors) > _FEW_MONITORS and not is_at_work):
         return []
-    glances = filter(None, evidence.each(evidence.glance, dict.fromkeys(posture.monitors)))
+    glances = filter(None, evidence.each(evidence.glance, dict.fromkeys(posture.monitors[:_MAX_MONITORS])))
     found = [each for each in glances if each.queue or not (is_loop or servers.is_idle(each.posture))]
     return sorted(found, key=lambda each: (not each.queue, -len(each.posture.stack)))[:_MAX_ASKED]
 
@@ -99,7 +103,7 @@ def _read(evidence: Evidence, glance: Glance) -> Blocked | None:
     """What cannot be read here gives no wait: a guess would make every server that monitors its clients suspect."""
     if not glance.posture.monitors or evidence.info(glance.pid, "status") != "waiting":
         return None
-    if not (targets := _may_hold_request(evidence, glance.posture)):
+    if not (targets := _may_hold_request(evidence, glance.posture, has_mail=glance.queue > 0)):
         return Blocked(kind="receive", routine=True)
     if (top := top_slots(evidence, glance)) is None:
         return None

@@ -9,7 +9,7 @@
 %%   waits            it is in a wait
 %%   retries          the same, and it wakes now and then to try again
 %%   {under, Callers} it depends on which of these functions is in its stack trace
-%%   ring             it idles, and counts only if it monitors another process that idles there
+%%   ring             it idles, and counts only if it is monitored, and monitors another process that idles there
 %%   idle             it idles
 -type patterns() :: #{name() => waits | retries | ring | idle | {under, #{name() => waits | retries}}}.
 -type pattern() :: waits | retries | none.
@@ -124,7 +124,8 @@ is_on_ring(Pid, Function) ->
         (undefined) -> false;
         (Other) -> ddbridge_process:info(Other, current_function, undefined) =:= Function
     end,
-    lists:any(IdlesAlike, [ddbridge_addresses:find(Target) || {process, Target} <- Monitors]).
+    Monitors =/= [] andalso ddbridge_process:info(Pid, monitored_by, []) =/= [] andalso
+        lists:any(IdlesAlike, [ddbridge_addresses:find(Target) || {process, Target} <- Monitors]).
 
 -spec as_pattern(boolean()) -> pattern().
 as_pattern(true) -> waits;

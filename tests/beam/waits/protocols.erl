@@ -6,7 +6,8 @@
 
 suspected() ->
     [own_calls, own_call_in_hand, own_call_by_alias, own_call_without_a_tag, plain_servers, far_own_call,
-     own_call_among_clients, exit_queued, exit_in_hand, postponing_pair, postponing_across_nodes].
+     own_call_among_clients, exit_queued, exit_in_hand, exit_of_a_machine, postponing_pair,
+     postponing_across_nodes].
 healthy() -> [slow_own_call, slow_exit, only_a_monitor, keeper_of_waiting_clients, one_of_two_own_calls].
 quiet() -> [keeper_of_clients, keeper_with_stray_mail, watchful_machines, postponing_chain].
 
@@ -79,6 +80,7 @@ exit_queued(_) ->
     end).
 
 exit_in_hand(_) -> inside(exit, fun(Ask) -> stop(element(2, puppet:start_link(#{terminate => Ask}))) end).
+exit_of_a_machine(_) -> inside(exit, fun(Ask) -> stop(element(2, gen_statem:start_link(?MODULE, Ask, []))) end).
 slow_exit(_) -> behind(inside(exit, fun(_) -> stop(element(2, puppet:start_link(#{terminate => fun puppet:hang/0}))) end)).
 
 behind([{Server, _}] = Members) -> spawn(ask(Server)), Members.
@@ -135,7 +137,9 @@ postponing_chain(_) ->
     requests([{A, B}]),
     [{A, postponed}, {B, postponed}].
 
-init([]) -> {ok, busy, #{rows => lists:duplicate(1000, row)}}.
+init([]) -> {ok, busy, #{rows => lists:duplicate(1000, row)}};
+init(OnTerminate) -> process_flag(trap_exit, true), {ok, busy, OnTerminate}.
+terminate(_, _, OnTerminate) -> OnTerminate().
 callback_mode() -> state_functions.
 busy(cast, Fun, _) -> Fun(), keep_state_and_data;
 busy({call, _}, _, _) -> {keep_state_and_data, postpone}.

@@ -45,7 +45,9 @@ def _in_plain_device(evidence: Evidence, wait: Wait, refs: Sequence[Ref]) -> Wai
     """A device that is no behaviour keeps, for its reply, the request or its sender and tag as variables."""
     device = evidence.glance(wait.target)
     frames = evidence.frames(device.pid) if device and not servers.is_idle(device.posture) else ()
-    for function, variables in () if isinstance(frames, Unread) else frames[1:]:
+    if isinstance(frames, Unread) or any(frame.function[:2] in servers.CALLBACKS for frame in frames):
+        return None  # A callback's variables include its state, where a deferred request lies.
+    for function, variables in frames[1:]:
         kept = [*variables, *(part for each in variables if _request(each) for part in each)]
         if not is_library(function.module) and wait.caller in kept and (held := [ref for ref in refs if ref in kept]):
             return wait._replace(call=tagged("io", held))

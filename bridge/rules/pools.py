@@ -105,7 +105,7 @@ def _by_clients(library: Library, evidence: Evidence, pool: Pool, remote: list[P
     holders = _in_order([*pool.holders, *set(remote).difference(glance.pid for glance in waiters)])
     if not (waiting or waiters) or (out is not None and len(holders) < out):
         return Pool(pool.resource)
-    return Pool(pool.resource, holders, [holder.wire for holder in holders], waiters)
+    return Pool(pool.resource, holders, [holder.wire for holder in holders], () if len(holders) == out else waiters)
 
 
 def _callback_module(evidence: Evidence, pid: Pid) -> str | None:

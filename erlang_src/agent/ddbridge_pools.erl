@@ -54,8 +54,7 @@ answer(Manager, State) ->
 -spec state(library(), pid()) -> clients() | connections() | busy.
 state(poolboy, Manager) ->
     Tables = [Table || Table <- tables_named(monitors), ets:info(Table, owner) =:= Manager],
-    Out = while_asleep(Manager, fun() -> [ets:info(Table, size) || Table <- Tables] end, tries_to_rest()),
-    clients(Manager, {{gen, do_call}, {poolboy, checkout}}, case Out of [Size] -> Size; _ -> undefined end);
+    clients(Manager, {{gen, do_call}, {poolboy, checkout}}, workers_out(Manager, Tables, tries_to_rest()));
 state(nimble_pool, Manager) ->
     Checkout = {'Elixir.NimblePool', 'checkout!'},
     clients(Manager, {Checkout, Checkout}, undefined);
@@ -92,16 +91,23 @@ activity([{status, Status} | _]) when Status =/= waiting, Status =/= suspended -
 activity(_) ->
     stands.
 
-%% Poolboy's table is one row short while a worker changes hands, so it is measured while its owner does not run.
--spec while_asleep(pid(), fun(() -> Value), non_neg_integer()) -> Value | busy.
-while_asleep(Manager, Read, Tries) ->
-    Before = process_info(Manager, [status, reductions]),
-    Value = Read(),
-    case {Before, process_info(Manager, [status, reductions])} of
-        {[{status, waiting}, _], Before} -> Value;
-        _ when Tries > 0 -> receive after 1 -> while_asleep(Manager, Read, Tries - 1) end;
-        _ -> busy
-    end.
+%% Poolboy has a row for each worker that is out. The table is one short while a worker changes hands, so its size
+%% counts only if the manager has rested throughout.
+-spec workers_out(pid(), [ets:table()], non_neg_integer()) -> non_neg_integer() | undefined.
+workers_out(Manager, [Table], Tries) ->
+    Before = at_rest(Manager, [reductions], tries_to_rest()),
+    Size = ets:info(Table, size),
+    Rested = case {Before, at_rest(Manager, [reductions], 0)} of
+        {[{_, Earlier}], [{_, Later}]} -> Later - Earlier =< reductions_of_looks();
+        _ -> false
+    end,
+    if
+        Rested -> Size;
+        Before =/= busy, Tries > 0 -> workers_out(Manager, [Table], Tries - 1);
+        true -> undefined
+    end;
+workers_out(_, _, _) ->
+    undefined.
 
 %% The list is kept in the dictionary of the calling helper, which lives for one request.
 -spec tables_named(atom()) -> [ets:table()].
@@ -172,8 +178,11 @@ watch_clients(Manager, Checkout, Out, {Earlier, _}, MayWait) ->
 -spec has_waited(pid(), non_neg_integer(), checkout()) -> boolean().
 has_waited(Pid, Mark, {{TopModule, TopName}, {Module, Name}}) ->
     ddbridge_looks:note(Pid),
-    case process_info(Pid, [status, reductions, current_stacktrace, monitors]) of
-        [{_, waiting}, {_, Reductions}, {_, [{TopModule, TopName, _, _} | _] = Stack}, {_, Monitors}] ->
+    case process_info(Pid, [status, message_queue_len, reductions, current_stacktrace, monitors]) of
+        %% Another look at the same moment makes it seem awake, but then it has no mail.
+        [{_, Status}, {_, Mail}, {_, Reductions}, {_, [{TopModule, TopName, _, _} | _] = Stack}, {_, Monitors}] when
+            Status =:= waiting; Mail =:= 0
+        ->
             Reductions - Mark =< reductions_of_looks() andalso
                 lists:any(fun(Entry) -> element(1, Entry) =:= Module andalso element(2, Entry) =:= Name end, Stack) andalso
                 monitors_one_pool(lists:usort([Target || {process, Target} <- Monitors]), Module);

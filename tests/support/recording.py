@@ -61,10 +61,10 @@ def stuck_groups(findings, *, proved):
     return [set(component) for component in cyclic_components(stuck(graph))]
 
 
-def record(cluster, node, name, *, deadlocks=(), suspicions=()):
-    """Reads every waiter of `node`'s cluster. A healthy scene has neither `deadlocks` nor `suspicions`."""
+def record(cluster, node, name, *, deadlocks=(), suspicions=(), only=lambda glance: True):
+    """Reads the waiters of `node`'s cluster. A healthy scene has neither `deadlocks` nor `suspicions`."""
     if os.environ.get("DDBRIDGE_RECORD"):
-        facts, waiters = asyncio.run(_read_all(cluster, node.name))
+        facts, waiters = asyncio.run(_read_all(cluster, node.name, only))
         release = bytes(node.rpc("erlang", "system_info", Atom("otp_release"))).decode()
         head = [sorted(facts.nodes), waiters, [*map(list, deadlocks)], [*map(list, suspicions)]]
         lines = (json.dumps(_plain(item), separators=(",", ":")) for item in (head, *facts.known.items()))
@@ -76,13 +76,14 @@ def replay(path):
     return Recording(Facts(frozenset(nodes), Effort.NORMAL, dict(known)), *rest)
 
 
-async def _read_all(cluster, name):
+async def _read_all(cluster, name, only):
     detector = Detector()
     followed = Cluster([name], detector, lambda node: DirectChannel(node, cluster.cookie, cluster.network), follow=True)
     try:
         await followed.join([name])
         await followed.join_the_rest()
-        waiters, fetcher = list(followed.survey.map.glances), followed.survey.fetcher
+        waiters = [pid for pid, glance in followed.survey.map.glances.items() if only(glance)]
+        fetcher = followed.survey.fetcher
         facts = fetcher.facts(Effort.NORMAL)
         await fetcher.solve(facts, find, waiters)
         return facts, waiters
@@ -105,12 +106,15 @@ _DATA = {
     "Posture": (Posture, lambda posture: (posture.node, posture.stack, posture.monitors)),
     "list": (lambda *items: list(items), tuple),
     "bytes": (lambda *items: bytes(items), tuple),
+    "str": (str, lambda text: (Atom(text),)),
     "_Hidden": (lambda: HIDDEN, lambda _: ()),
 }
 
 
 def _plain(value):
     name = type(value).__name__
+    if name in ("Function", "Place", "Question"):  # Their own text is names, which may come back as atoms.
+        value = [Atom(field) if type(field) is str else field for field in value]
     if name in _RECORDS or name in _DATA:
         return {name: [*map(_plain, _DATA[name][1](value) if name in _DATA else value)]}
     return [*map(_plain, value)] if type(value) is tuple else value

@@ -154,10 +154,14 @@ class Survey:
 
         self.on_leads()
         in_sight = self._expected().union(self.detector.sites)
+        # The former holders of a busy pool are soon its waiters again, and then seem to be a knot. So a wait for
+        # holders is read only while its leads are new, which also keeps those reads to the pace of the refresh.
+        outdated = {posture for posture, (kind, _) in waits.leads.items() if _is_shared(kind)}.difference(postures)
         read_now: set[Pid] = set()
         while True:
             candidates = waits.candidates(lambda node: node not in in_sight)
             unread = [pid for pid in candidates if pid not in read_now and self._needs_reading(pid)]
+            unread = [pid for pid in unread if waits.glances[pid].posture not in outdated]
             if not unread:
                 break
             # One process that monitors many makes all of them candidates, until it has been read.

@@ -1,13 +1,19 @@
 """Stages the scenes of pools and locks, and compares what ddbridge finds with what they deserve."""
 
+import contextlib
 from pathlib import Path
 
 from bridge import Atom, Deadlock, Stalled, Suspected
+from bridge.beam.channel import DirectChannel
+from bridge.beam.cluster import Cluster
+from bridge.detect.detector import Detector
+from bridge.rules import catalogue
 from bridge.rules.spelling import pid_text
 from tests.support.recording import record
 from tests.support.watching import checked, watching
 
 HERE = Path(__file__).parent
+KINDS = {"call", "start", "task", "global_lock", "mnesia_lock", "mnesia_restart"}  # A checkout may be a call too.
 
 
 def start(cluster, scenes, code_paths=(), names=("shop", "depot")):
@@ -29,6 +35,20 @@ def stage(node, peer, module, scenes):
     return staged
 
 
+@contextlib.asynccontextmanager
+async def surveying(cluster, node):
+    """The node's `Cluster`, whose survey makes a pass only when it is told to."""
+    detector = Detector()
+    nodes = Cluster([node.name], detector, lambda n: DirectChannel(n, cluster.cookie, cluster.network), follow=False)
+    try:
+        await nodes.join([node.name])
+        yield nodes
+    finally:
+        await nodes.stop()
+        await detector.close()
+        await nodes.close()
+
+
 def addresses(pids):
     return sorted((pid.node, pid_text(pid)) for pid in pids)
 
@@ -42,6 +62,11 @@ def assert_cycles(staged, events):
         found = sorted(members(event) for event in events if isinstance(event, kind))
         deserved = sorted(map(addresses, staged[verdict]))
         assert found == deserved, f"{verdict}: found {found}, and not {deserved}"
+
+
+def is_in_scene(glance):
+    """The node's own waiters, and the holders that only hold, would double the size of a recording."""
+    return any(kind.name in KINDS for kind in catalogue.kinds_of(glance.posture))
 
 
 def assert_deserved(cluster, node, staged, recording=None):
@@ -58,5 +83,5 @@ def assert_deserved(cluster, node, staged, recording=None):
         assert_cycles(staged, watch.events)
         assert not watch.of("resolved")
     if recording:
-        record(cluster, node, recording, deadlocks=staged["deadlock"], suspicions=staged["suspected"])
+        record(cluster, node, recording, deadlocks=staged["deadlock"], suspicions=staged["suspected"], only=is_in_scene)
     return result

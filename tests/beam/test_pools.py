@@ -1,9 +1,13 @@
 """Deadlocks through poolboy are found, and a pool that is only busy, slow or leaking is none."""
 
+import asyncio
+import math
+
 import pytest
 
 from bridge import Atom, Stalled
-from tests.beam.contention import assert_cycles, assert_deserved, stage, start
+from tests.beam.contention import assert_cycles, assert_deserved, stage, start, surveying
+from tests.dump.dumping import checked_dumps, dumped
 from tests.support.libraries import ebins
 from tests.support.watching import checked, watching
 
@@ -17,7 +21,7 @@ def nodes(cluster):
 
 @pytest.mark.parametrize("group", ["stuck", "across_nodes", "healthy"])
 def test_the_verdicts(cluster, nodes, group):
-    assert_deserved(cluster, nodes[0], stage(*nodes, SCENES, group), f"poolboy-{group}")
+    assert_deserved(cluster, nodes[0], stage(*nodes, SCENES, group), f"poolboy-{group.replace('_', '-')}")
 
 
 def test_a_knot_is_found_as_it_forms_and_resolved_when_a_holder_dies(cluster, nodes):
@@ -91,3 +95,45 @@ def test_the_manager_is_sent_nothing(cluster, nodes):
     nodes[0].eval("sys:statistics(orders, true)")
     assert checked(cluster, nodes[0]).deadlocks
     assert dict(nodes[0].eval("sys:statistics(orders, get)")[1])["messages_in"] == 0
+
+
+def test_a_former_holder_that_waits_again_is_not_read_for_that(cluster, nodes):
+    shop = nodes[0]
+    first, second, _ = shop.eval("""
+        Pool = poolboy_scenes:pool(1),
+        Rounds = fun Again() -> (poolboy_scenes:with(Pool))(fun() -> receive next -> ok end end), Again() end,
+        Holder = spawn(Rounds),
+        contention:until(fun() -> element(1, poolboy:status(Pool)) =:= full end),
+        [Holder | [contention:spawn_in(checkout, Rounds) || _ <- [1, 2]]]""")
+
+    async def pass_between_refreshes():
+        async with surveying(cluster, shop) as followed:
+            survey = followed.survey
+            await survey.update(afresh=True)
+            assert survey.map.leads_of(second).targets == (first,)
+            survey._next_refresh = math.inf
+            await asyncio.to_thread(shop.eval, "Pid ! next, contention:stands_in(checkout, Pid)", Pid=first)
+            await followed.watches[shop.name].look_again()
+            await survey.update()
+            assert survey.map.leads_of(first).targets == (first,)
+            assert first not in survey.map.readings
+
+    asyncio.run(pass_between_refreshes())
+
+
+def test_a_deadlock_stands_while_the_crowd_behind_it_comes_and_goes(cluster, nodes):
+    stage(*nodes, SCENES, ["nested"])
+    nodes[0].eval("""
+        Try = fun() -> catch poolboy:checkout(orders, true, 300) end,
+        spawn(fun Again() -> spawn(Try), timer:sleep(2), Again() end)""")
+    with watching(cluster, nodes[0]) as watch:
+        report = watch.wait_for("deadlock")
+        assert [each.id for _ in range(3) for each in checked(cluster, nodes[0]).deadlocks] == [report.id] * 3
+        assert [event.event for event in watch.events] == ["attached", "deadlock"]
+
+
+def test_a_crash_dump_names_the_pool_and_is_not_clear(nodes, tmp_path):
+    stage(*nodes, SCENES, ["nested"])
+    result = checked_dumps(*dumped(tmp_path, nodes[0]))
+    assert result.verdict == "unknown"
+    assert "waits for pool" in result.reason

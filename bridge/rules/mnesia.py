@@ -14,7 +14,7 @@ from bridge.model.waits import Blocked, Target
 from bridge.rules import slots
 from bridge.rules.evidence import Evidence
 from bridge.rules.holders import unknown_holders, waits_on
-from bridge.rules.kind import Family, Kind, Leads, must_read
+from bridge.rules.kind import Family, Kind, Leads
 from bridge.rules.requests import UNKNOWN_LAYOUT, guessed
 from bridge.rules.spelling import module_text, shape_text
 from bridge.term import Atom, Pid
@@ -48,10 +48,17 @@ class Request(NamedTuple):
     blockers: list[Tid]
 
 
-def _locks(evidence: Evidence, node: Atom) -> tuple[list[Atom], list[Shape], list[Shape]] | Unread:
-    """The running nodes, the transactions at this node's locker, and its queue, as ddbridge_locks.erl gives them."""
-    locks: tuple[list[Atom], list[Shape], list[Shape]] | Unread = evidence.ask(node, "mnesia_locks")
-    return locks
+class Locks(NamedTuple):
+    """What one node's locker shows, as erlang_src/agent/ddbridge_locks.erl gives it."""
+
+    nodes: list[Atom]  # The nodes on which Mnesia runs.
+    tids: list[Shape]  # The transactions that hold or await a lock here.
+    queue: list[Shape]
+
+
+def _locks(evidence: Evidence, node: Atom) -> Locks | Unread:
+    answer = evidence.ask(node, "mnesia_locks")
+    return answer if isinstance(answer, Unread) else Locks(*answer)
 
 
 def _resource(oid: Shape) -> str:
@@ -69,7 +76,7 @@ def _request_of(evidence: Evidence, pid: Pid, node: Atom) -> Request | Unread | 
     locks = _locks(evidence, node)
     if isinstance(locks, Unread):
         return locks
-    for oid, key_hash, mode, requests, conflicting, first_in_line in locks[2]:
+    for oid, key_hash, mode, requests, conflicting, first_in_line in locks.queue:
         for waiter, tid in requests:
             if waiter == pid:
                 # A request that conflicts with no held lock stands behind another request, which does.
@@ -104,7 +111,7 @@ def _read_queued(evidence: Evidence, glance: Glance) -> Blocked:
     pid = glance.pid
     found = [_request_of(evidence, pid, pid.node)]
     if found[0] is None and not isinstance(locks := _locks(evidence, pid.node), Unread):
-        found = evidence.each(lambda node: _request_of(evidence, pid, node), sorted(locks[0]))
+        found = evidence.each(lambda node: _request_of(evidence, pid, node), sorted(locks.nodes))
     if not (requests := [each for each in found if isinstance(each, Request)]):
         unread = next((each for each in found if isinstance(each, Unread)), None)
         return unknown_holders(_QUEUED, _SOME_LOCK, _LOCK_TABLE, unread) if unread else Blocked(kind=_QUEUED)
@@ -143,7 +150,7 @@ def _read_restarting(evidence: Evidence, glance: Glance) -> Blocked | None:
         if isinstance(locks, Unread):
             return unknown_holders(_RESTARTING, _SOME_LOCK, _LOCK_TABLE, locks)
         # Transactions of several nodes may have the same counter. A counter of 2**32 or more is hidden.
-        others = (Tid(theirs, pid, node) for _, theirs, pid in locks[1] if pid != owner)
+        others = (Tid(theirs, pid, node) for _, theirs, pid in locks.tids if pid != owner)
         older += [tid for tid in others if counter is HIDDEN or tid.counter <= counter]
     holders = evidence.each(lambda tid: _releaser(evidence, tid), older)
     tenures = sorted({(tid.counter, tid.pid.wire) for tid in older})
@@ -160,11 +167,21 @@ def _read_restarting(evidence: Evidence, glance: Glance) -> Blocked | None:
     )
 
 
+def _all_locks(evidence: Evidence, node: Atom) -> list[Locks]:
+    here = _locks(evidence, node)
+    found = [] if isinstance(here, Unread) else evidence.each(lambda other: _locks(evidence, other), sorted(here.nodes))
+    return [locks for locks in found if not isinstance(locks, Unread)]
+
+
+def _queued_leads(evidence: Evidence, posture: Posture) -> Leads:
+    """All the transactions that are in the way of some request. While none of them waits, no waiter is read."""
+    queues = (entry for locks in _all_locks(evidence, posture.node) for entry in locks.queue)
+    return Leads(slots.pids(tid[2] for *_, conflicting, first in queues for tid in (*conflicting, first)), exact=False)
+
+
 def _restart_leads(evidence: Evidence, posture: Posture) -> Leads:
-    """All the transactions that have a lock. While none of them waits for anything, no waiter's stack is read."""
-    here = _locks(evidence, posture.node)
-    found = [] if isinstance(here, Unread) else evidence.each(lambda node: _locks(evidence, node), sorted(here[0]))
-    tids = (tid for locks in found if not isinstance(locks, Unread) for tid in locks[1])
+    """All the transactions that hold or await a lock."""
+    tids = (tid for locks in _all_locks(evidence, posture.node) for tid in locks.tids)
     return Leads(slots.pids(tid[2] for tid in tids), exact=False, resource=_SOME_LOCK)
 
 
@@ -178,7 +195,7 @@ FAMILY = Family(
                 for name in ("receive_wlocks", "l_req_rec", "do_sticky_lock", "sticky_flush", "flush_remaining")
             ),
             read=_read_queued,
-            leads=must_read,
+            leads=_queued_leads,
             shared=True,
             worth_showing=True,
             cure=_CURE,

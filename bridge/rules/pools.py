@@ -281,6 +281,7 @@ def _kinds(library: Library) -> tuple[Kind, Kind]:
         sentence="waits for the reply to its call to {next}",
         read=partial(_read_wait_for_manager, library),
         leads=partial(_manager_leads, library),
+        on_holders=False,
         worth_showing=False,
         cure=None,
     )

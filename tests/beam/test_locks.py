@@ -4,6 +4,7 @@ import pytest
 
 from bridge import Stalled
 from tests.beam.contention import assert_cycles, assert_deserved, stage, start
+from tests.dump.dumping import checked_dumps, dumped
 from tests.support.watching import checked, watching
 
 SCENES = "lock_scenes"
@@ -102,3 +103,14 @@ def test_a_locker_that_cannot_answer_cheaply_is_not_asked_and_the_node_is_not_cl
         {messages, Traced} = process_info(self(), messages), {messages, Queued} = process_info(whereis(mnesia_locker), messages),
         [Table || {get_table, _, Table} <- Queued ++ [Message || {trace, _, 'receive', Message} <- Traced]]"""
     assert nodes[0].eval(asked) == []
+
+
+@pytest.mark.usefixtures("with_mnesia")
+@pytest.mark.parametrize(
+    ("scene", "resource"), [("opposite_order", "global lock {shelf,"), ("queued", "Mnesia"), ("restarting", "Mnesia")]
+)
+def test_a_crash_dump_names_the_lock_and_is_not_clear(nodes, tmp_path, scene, resource):
+    stage(*nodes, SCENES, [scene])
+    result = checked_dumps(*dumped(tmp_path, *nodes))
+    assert result.verdict == "unknown"
+    assert resource in result.reason

@@ -41,7 +41,7 @@ class Sighting(NamedTuple):
     """What the last look at a caller tells beside its description. Each field may be absent."""
 
     doubt: str | None = None  # This says why its wait is not proved. It may name {caller} and {callee}.
-    callee_name: tuple[str | None, str] | None = None  # The `via` name that it called: in short, and in full.
+    callee_name: tuple[str | None, str] | None = None  # It called this `via` name, given in short and in full.
     alternatives: int = 0  # If it waits for any one of several, there are now this many.
     synchronous: bool = False  # It has done nothing else since it sent its request.
     is_own: bool = True  # It runs the program's own code, and not only OTP's or a library's.
@@ -128,6 +128,8 @@ def judge(cycle: tuple[Wait, ...], answers: list[tuple[list[Pair], Term]], knot:
         unattested = frozenset(wait for wait, _ in pairs if not proofs.get(wait, Proof.UNREADABLE).holds)
         return Verdict(tuple(members.values()), doubt=trouble, unproved=unattested, blind=True, unreachable=True)
 
+    for wait, onward in pairs:
+        members[onward.caller] = _also_known_as(members[onward.caller], looks.get(wait, Sighting()).callee_name)
     caused = [proofs[wait] == Proof.HANDLING and looks[wait].synchronous for wait in cycle]
     last = cycle[caused.index(False)] if caused.count(False) == 1 and not knot else None
     if last and proofs[last] == Proof.CALLEE_UNREAD and looks[last].synchronous:

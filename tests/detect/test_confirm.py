@@ -106,6 +106,11 @@ def test_nothing_is_inferred_from_a_broken_chain(answers):
     assert judge(cycle(*(A, B, C)[: len(answers)]), *answers).blind
 
 
+def test_a_member_gets_the_via_name_by_which_it_was_called():
+    verdict = judge(PAIR, says("proved", callee_name=(b"cart", b"{via,gproc,cart}")), PROVED)
+    assert [member.known_as for member in verdict.members] == [(), ("{via,gproc,cart}",)]
+
+
 def test_a_knot_is_proved_with_its_members_after_those_of_the_cycle():
     either = says("proved", name="a", alternatives=2)
     verdict = judge(PAIR, either, says("proved", name="b"), either, says("proved", name="c"), knot=KNOT)

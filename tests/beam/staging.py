@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 from bridge import Atom, Pid
 from tests.support import eventually
-from tests.support.recording import record
 from tests.support.watching import checked, watching
 
 SUPPORT, SCENES = Path(__file__).parents[1] / "support", Path(__file__).parent / "waits"
@@ -74,13 +73,6 @@ def assert_found(cluster, nodes, module, group):
             eventually(lambda: by_scene(staged, watch.of(event)).keys() == staged.keys())
         assert not (missed := staged.keys() - by_scene(staged, watch.of(event)).keys()), f"attach missed {missed}"
         assert event == "deadlock" or not watch.of("deadlock")
-    expected = [[each.pid for each in members] for members in staged.values()]
-    record(
-        cluster,
-        nodes[0],
-        f"{_file_name(module)}-{group}",
-        **{"deadlocks" if group == "stuck" else "suspicions": expected},
-    )
     return staged, reports
 
 
@@ -91,8 +83,6 @@ def assert_no_cycle(cluster, nodes, module, group="healthy"):
         result = checked(cluster, nodes[0])
         assert cycles(result.events) == [], _summary(result)
         assert result.verdict == ("clear" if group == "quiet" else "waiting"), _summary(result)
-        if group == "healthy":
-            record(cluster, nodes[0], f"{_file_name(module)}-{group}")
         nodes[0].eval("puppet:ring([puppet:start(a), puppet:start(b)])")  # Shows that the watcher was looking.
         watch.wait_for("deadlock")
         assert [{member.label for member in report.cycle} for report in cycles(watch.events)] == [{"a", "b"}]
@@ -105,7 +95,3 @@ def _summary(result):
 
     events = [(event.event, *((member.pid, member.waits) for member in members(event))) for event in result.events]
     return f"{result.verdict} ({result.reason}): {events}"
-
-
-def _file_name(module):
-    return module.removeprefix("Elixir.").lower()

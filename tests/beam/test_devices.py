@@ -2,10 +2,10 @@
 
 import pytest
 
+from bridge.beam import checking
 from tests.beam.staging import ERLANG, assert_found, assert_no_cycle, by_scene, member_of, stage, two_nodes
 from tests.support import eventually
-from tests.support.recording import record
-from tests.support.watching import checked
+from tests.support.watching import checked, watching
 
 
 @pytest.fixture
@@ -30,8 +30,20 @@ def test_slow_devices_and_on_load_functions(cluster, node):
     assert_no_cycle(cluster, [node], "devices")
 
 
-def test_a_wait_for_input_is_clear(cluster, node):
+def test_a_wait_for_input_is_clear_at_once(cluster, node, monkeypatch):
+    monkeypatch.delattr(checking._Check, "_let_time_pass")
     assert_no_cycle(cluster, [node], "devices", "quiet")
+
+
+def test_a_code_server_that_is_stuck_ends_the_long_wait(cluster, node):
+    with watching(cluster, node, long_wait=0.1) as watch:
+        node.eval("""
+            Server = puppet:start(loader),
+            code_server ! {system, {spawn(fun() -> ok end), tag}, suspend},
+            puppet:tell(Server, fun code:get_path/0)""")
+        stall = watch.wait_for("stalled")
+        node.eval("code_server ! {system, {spawn(fun() -> ok end), tag}, resume}")
+    assert (stall.end.name, stall.blocked[0].name, stall.blocked[0].waits) == ("code_server", "loader", "code")
 
 
 @pytest.mark.parametrize("scene", ["logging_device", "logging_server"])
@@ -39,7 +51,6 @@ def test_a_cycle_through_the_log_handler(cluster, node, scene):
     staged = stage([node], "devices", [scene])
     report = eventually(lambda: by_scene(staged, checked(cluster, node).deadlocks))[scene]
     assert member_of(report, staged[scene][1]).timeout_ms == 5000
-    record(cluster, node, f"devices-{scene}", deadlocks=[[each.pid for each in staged[scene]]])
 
 
 def test_a_slow_log_ends_at_its_device(cluster, node):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.beam.staging import ERLANG, assert_found, assert_no_cycle, member_of, stage
+from tests.beam.staging import ERLANG, SCENES, assert_found, assert_no_cycle, by_scene, member_of, stage
 from tests.support.libraries import ebins
 from tests.support.watching import checked
 
@@ -33,3 +33,9 @@ def test_a_queue_that_cannot_be_read_is_not_taken_for_a_deferred_reply(cluster, 
     result = checked(cluster, *nodes)
     assert result.verdict == "unknown"
     assert "too large" in result.reason
+
+
+def test_a_fork_of_dynamic_supervisor(with_elixir, cluster):
+    node = cluster.beam("shop", sources=[*ERLANG, SCENES / "streams.ex"], watch=False)
+    staged = stage([node], "forks", [("dynamic_fork", "Elixir.WorkerSupervisor")])
+    assert by_scene(staged, checked(cluster, node).deadlocks).keys() == staged.keys()

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.beam.staging import assert_found, assert_no_cycle, stage, two_nodes
+from tests.beam.staging import ERLANG, SCENES, assert_found, assert_no_cycle, stage, two_nodes
 from tests.support.watching import checked
 
 
@@ -26,3 +26,10 @@ def test_a_blocked_server_is_shown_with_nobody_behind_it(cluster):
         (stall,) = [stall for stall in stalls if server.is_(stall.end)]
         assert (stall.state, stall.blocked) == ("blocked", ())
         assert words[server.waits] in stall.detail, scene
+
+
+def test_a_server_in_system_cmd_is_shown(with_elixir, cluster):
+    node = cluster.beam("shop", sources=[*ERLANG, SCENES / "streams.ex"], watch=False)
+    stage([node], "wires", ["server_in_system_cmd"])
+    (stall,) = checked(cluster, node).events
+    assert "an external program" in stall.detail

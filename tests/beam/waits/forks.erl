@@ -77,19 +77,34 @@ slow(Behaviour) ->
 
 %%% Supervisors
 
-%% OTP's own supervisor under another name, which is how most forks begin.
-load(renamed_supervisor = Name) ->
-    {ok, {_, [{_, {_, Forms}}]}} = beam_lib:chunks(code:which(supervisor), [abstract_code]),
-    Rename = fun({attribute, At, module, _}) -> {attribute, At, module, Name}; (Form) -> Form end,
-    Own = fun Own({atom, At, supervisor}) -> {atom, At, Name}; Own(T) when is_tuple(T) -> list_to_tuple(Own(tuple_to_list(T)));
-        Own(L) when is_list(L) -> lists:map(Own, L); Own(Other) -> Other end,
-    Renamed = [case Form of {function, _, start_link, _, _} -> Own(Form); _ -> Rename(Form) end || Form <- Forms],
-    erlang:module_loaded(Name) orelse code:load_binary(Name, "", element(3, compile:forms(Renamed)));
-load(_) ->
-    ok.
+%% Loads a module under another name, which is how most forks begin. The atom `supervisor' is also a type of child, so
+%% the name is replaced only where that module starts itself.
+fork(Original, Name) ->
+    {ok, {_, [{_, {_, Forms}}]}} = beam_lib:chunks(code:which(Original), [abstract_code]),
+    Rename = fun
+        ({attribute, At, module, _}) -> {attribute, At, module, Name};
+        ({function, _, Function, _, _} = Form) when Function =:= start_link; Original =/= supervisor ->
+            replace(Form, Original, Name);
+        (Form) -> Form
+    end,
+    erlang:module_loaded(Name) orelse code:load_binary(Name, "", element(3, compile:forms(lists:map(Rename, Forms)))).
+
+replace({atom, At, Old}, Old, New) -> {atom, At, New};
+replace(Tuple, Old, New) when is_tuple(Tuple) -> list_to_tuple(replace(tuple_to_list(Tuple), Old, New));
+replace(List, Old, New) when is_list(List) -> [replace(Each, Old, New) || Each <- List];
+replace(Other, _, _) -> Other.
+
+%% This scene needs Elixir.
+dynamic_fork(Module) ->
+    fork('Elixir.DynamicSupervisor', Module),
+    {ok, Sup} = Module:start_link([{strategy, one_for_one}]),
+    unlink(Sup),
+    {ok, Child} = Module:start_child(Sup, behaviours:child(#{terminate => fun() -> Module:count_children(Sup) end})),
+    spawn(fun() -> Module:terminate_child(Sup, Child) end),
+    [{Sup, shutdown_all}, {Child, call}].
 
 supervised(Module, Strategy, Terminate) ->
-    load(Module),
+    Module =:= renamed_supervisor andalso fork(supervisor, Module),
     Spec = fun(Arguments) -> {child, {puppet, start_link, Arguments}, transient, 600000, worker, []} end,
     {ok, Sup} = Module:start_link(?MODULE, {{Strategy, 1, 1}, [Spec([]) || Strategy =:= simple_one_for_one]}),
     unlink(Sup),

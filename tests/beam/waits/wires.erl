@@ -10,7 +10,7 @@ suspected() ->
 healthy() -> [{both_recv, Transport} || Transport <- transports()] ++ [other_socket].
 shown() ->
     [{Scene, Transport} || Scene <- [server_in_recv, server_in_send], Transport <- [inet, socket]] ++
-        [{server_in_recv, tls}, server_in_accept, server_at_a_port, server_in_a_command].
+        [{server_in_recv, tls}, server_in_accept, server_in_udp, server_at_a_port, server_in_a_command].
 quiet() -> [{reader, Transport} || Transport <- transports()] ++ [acceptor, owner_of_a_port].
 
 options(tls) -> options(inet);
@@ -83,11 +83,16 @@ other_socket(_) ->
 server_in_recv(Transport) -> all([hd(pair(Transport))], fun recv/0, socket_recv).
 server_in_send(Transport) -> all([hd(pair(Transport))], fun flood/0, socket_send).
 server_in_accept(_) -> all([puppet:start()], fun accept/0, socket).
+server_in_udp(_) -> all([puppet:start()], fun datagram/0, socket).
 server_at_a_port(_) -> all([puppet:start()], fun read_port/0, port).
 server_in_a_command(_) -> all([puppet:start()], fun() -> os:cmd("while kill -0 " ++ os:getpid() ++ "; do sleep 1; done") end, port).
 
 accept() -> {ok, Listener} = gen_tcp:listen(0, options(inet)), {ok, _} = gen_tcp:accept(Listener).
+datagram() -> {ok, Socket} = gen_udp:open(0, [{ip, loopback}, {active, false}]), {ok, _} = gen_udp:recv(Socket, 0).
 read_port() -> Port = open_port({spawn, "cat"}, []), receive {Port, _} -> ok end.
+
+%% This scene needs Elixir.
+server_in_system_cmd(_) -> all([puppet:start()], fun() -> 'Elixir.System':cmd(<<"cat">>, []) end, port).
 
 acceptor(_) -> [{spawn(fun accept/0), socket}].
 owner_of_a_port(_) -> [{spawn(fun read_port/0), port}].

@@ -7,6 +7,7 @@ module once that process has ended, so their wait is shown as on that process.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from bridge.model.facts import HIDDEN, Glance, Pairs, Posture, Ref, Shape, Unread, parts
@@ -90,28 +91,20 @@ def _read(evidence: Evidence, glance: Glance) -> Blocked | None:
     return Blocked(kind="on_load", waits=(wait,), resource=f"module {load.module}", request=asked)
 
 
-FAMILY = Family(
-    kinds=(
-        Kind(
-            name="code",
-            sentence="waits for the code server",
-            functions=((_SERVER, "call"),),
-            read=_read,
-            leads=_leads,
-            shared=True,
-            on_holders=False,
-            worth_showing=True,
-        ),
-        Kind(
-            name="on_load",
-            sentence="waits for {resource} to load, whose on_load function runs in {next}",
-            functions=((_SERVER, "call"),),
-            read=_read,
-            leads=_leads,
-            shared=True,
-            on_holders=False,
-            cure="Do not call other processes from an on_load function; whoever uses the module waits until it returns.",
-        ),
-    ),
-    idle=(_LOOP,),
+_CODE = Kind(
+    name="code",
+    sentence="waits for the code server",
+    functions=((_SERVER, "call"),),
+    read=_read,
+    leads=_leads,
+    shared=True,
+    on_holders=False,
+    worth_showing=True,
 )
+_ON_LOAD = replace(
+    _CODE,
+    name="on_load",
+    sentence="waits for {resource} to load, whose on_load function runs in {next}",
+    cure="Do not call other processes from an on_load function; whoever uses the module waits until it returns.",
+)
+FAMILY = Family(kinds=(_CODE, _ON_LOAD), idle=(_LOOP,))

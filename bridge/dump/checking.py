@@ -143,16 +143,17 @@ class _Check:
 
     async def _report_unfollowed_waits(self) -> None:
         """These are the waits of which the dump does not show whom they are for, such as those for a lock."""
-        by_reason: dict[tuple[Atom, str], list[Pid]] = {}
+        alike: dict[tuple[Atom, str | None, str], list[Pid]] = {}
         for pid, reading in self._survey.map.readings.items():
             blocked = reading.blocked
             if blocked and blocked.unread and not blocked.waits and not blocked.routine:
-                what = f"waits for {blocked.resource}" if blocked.resource else "is in a wait"
-                by_reason.setdefault((pid.node, f"{what} that cannot be followed: {blocked.unread}"), []).append(pid)
-        for (node, reason), pids in list(by_reason.items())[:_MAX_CAUTIONS]:
+                alike.setdefault((pid.node, blocked.resource, blocked.unread), []).append(pid)
+        for (node, resource, unread), pids in sorted(alike.items(), key=lambda each: -len(each[1]))[:_MAX_CAUTIONS]:
             (first,) = await crowds.describe(self._survey, pids[:1])
-            who = first.label + (f", like {len(pids) - 1:,} more," if len(pids) > 1 else "")
-            text = f"{who} {reason.replace('{caller}', first.label).replace('{callee}', 'its target')}"
+            who = first.label + (f" (at {first.own_frame})" if first.own_frame else "")
+            who += f" and {len(pids) - 1:,} more wait" if len(pids) > 1 else " waits"
+            why = first.label.join(unread.replace("{callee}", "its target").split("{caller}"))
+            text = f"{who} for {resource or 'something'}, and a deadlock could hide there: {why}"
             self.events.append(Caution(node=str(node), reason=text))
             self.blind_spots.append(f"on {node}, {text}")
 

@@ -1,4 +1,4 @@
-"""The facts of a dump that are not those of one process: tables, timers, children, applications and the boot."""
+"""The facts of a dump that are not those of one process: tables, ports, timers, children, applications and the boot."""
 
 from __future__ import annotations
 
@@ -17,8 +17,14 @@ NO_CONTENTS = Unread("is not in a crash dump, which holds no contents of ETS tab
 NO_GROUP_LEADER = Unread("is not in a crash dump, which names no group leaders")
 _NO_TIMER = Unread("is not in a crash dump, which names a timer only if its message does")
 _MAX_ANCESTORS = 64  # Supervision trees are far shallower. A chain of workers that spawn each other has no end.
-_MAX_SECTION_BYTES = 4096  # This is enough of a table's or a timer's section to hold the lines that are wanted.
-_TABLE = re.compile(rb"\nTable: (%b)\n(?:[^=\n][^\n]*\n){0,20}?Objects: (\d{1,20})\n" % printed.ATOM)
+_MAX_SECTION_BYTES = (
+    4096  # This is enough of the section of a table, a port or a timer to hold the lines that are wanted.
+)
+_LINES = rb"(?:[^=\n][^\n]{0,2000}\n){0,20}?"
+_TABLE = re.compile(
+    rb"\n=ets:%b\n%bName: (%b)\n%bObjects: (\d{1,20})(?=\n)" % (printed.PID, _LINES, printed.ATOM, _LINES)
+)
+_PROGRAM = re.compile(rb"\nConnected: %b\n%bPort controls external process" % (printed.PID, _LINES))
 _TIMER = re.compile(
     rb"\nMessage: \{timeout,#Ref<0\.(\d{1,10})\.(\d{1,10})\.(\d{1,10})>[^\n]{0,2000}\nTime left: (\d{1,20})"
 )
@@ -32,7 +38,16 @@ class Context:
         """Only a table that is empty, or does not exist, is known."""
         if self._dump.index.stage <= Stage.TABLES:
             return CUT
-        return NO_CONTENTS if table in self._filled_tables else []
+        return NO_CONTENTS if any(map(any, self.sizes(table).values())) else []
+
+    def sizes(self, table: Atom) -> dict[Pid, list[int]]:
+        """How many rows each table of this name has, by its owner."""
+        return self._tables.get(table, {})
+
+    @functools.cached_property
+    def program_owners(self) -> list[Pid]:
+        """The processes that own a port to an external program."""
+        return list(dict.fromkeys(self._dump.nodes.pid(*port.groups()) for port in self._all(_PROGRAM, b"port")))
 
     def time_left(self, timer: Ref) -> int | Unread:
         return self._timers.get(timer, _NO_TIMER)
@@ -80,8 +95,12 @@ class Context:
         return found
 
     @functools.cached_property
-    def _filled_tables(self) -> set[Atom]:
-        return {printed.atom(table[1]) for table in self._all(_TABLE, b"ets") if int(table[2])}
+    def _tables(self) -> dict[Atom, dict[Pid, list[int]]]:
+        found: dict[Atom, dict[Pid, list[int]]] = {}
+        for table in self._all(_TABLE, b"ets"):
+            *owner, name, size = table.groups()
+            found.setdefault(printed.atom(name), {}).setdefault(self._dump.nodes.pid(*owner), []).append(int(size))
+        return found
 
     @functools.cached_property
     def _timers(self) -> dict[Ref, int]:

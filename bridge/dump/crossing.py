@@ -21,7 +21,7 @@ from bridge.term import Atom, Term
 
 _IN_FLIGHT = (
     "the dumps are not of one instant, and what ends the wait of {caller} for {callee} may have been on its way "
-    "between their nodes"
+    "between two nodes"
 )
 _MAX_CHAIN = 1000  # Calls that are followed on the callee's node. Each step runs the rules anew.
 

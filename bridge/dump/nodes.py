@@ -17,6 +17,7 @@ UNNAMED = Atom("unknown")
 
 _NAME = re.compile(rb"\nName: (%b)\n" % printed.ATOM)
 _CREATIONS = re.compile(rb"\nCreation: ([\d ]{1,200})")
+_CACHED_PIDS = 1 << 14  # A crowd of callers names the same few servers.
 _SECTION_BYTES = 4096  # The name and the creation come before the list of monitors, which may be long.
 _REFERENCE_CELL = re.compile(rb":E[0-9A-F]{2,3}:(g1o[\w+/=]{1,1500})\n")
 # OTP's own processes come first and hold references, so the start of the heaps has enough of them.
@@ -40,8 +41,9 @@ class Nodes:
                 if kind != b"not_connected":
                     self._creations[node] = {*map(int, b" ".join(_CREATIONS.findall(lines)).split())}
         self._by_number[0] = self.own
+        self.pid = functools.lru_cache(_CACHED_PIDS)(self._pid)
 
-    def pid(self, node: bytes, number: bytes, serial: bytes) -> Pid:
+    def _pid(self, node: bytes, number: bytes, serial: bytes) -> Pid:
         """The pid that is printed with these three numbers."""
         name = self._by_number.get(int(node)) or f"node number {int(node)}"
         return Pid(name, int(number) & 0xFFFFFFFF, int(serial) & 0xFFFFFFFF, 0)

@@ -9,6 +9,7 @@ from typing import Any
 from bridge.detect.protocol import Route
 from bridge.dump.context import NO_CONTENTS, NO_GROUP_LEADER, Context
 from bridge.dump.index import Stage
+from bridge.dump.pools import Pools
 from bridge.dump.processes import CUT, Dump
 from bridge.model.errors import Exit
 from bridge.model.facts import Question, Shape, Unread
@@ -16,6 +17,7 @@ from bridge.model.waits import Target
 from bridge.term import Atom, Pid, Term
 
 _NOT_HELD = Unread("is not in a crash dump")
+_NO_ADDRESSES = Unread("is not in a crash dump, which lists sockets without their addresses")
 # A live node gives these answers about a process that has gone. To the other questions about one, it gives None.
 _OF_THE_DEAD: dict[str, Any] = {"frames": (), "mailbox": [], "asleep": False}
 _OF_A_PROCESS = ("glance", "frames", "mailbox", "asleep", "info", "dictionary")
@@ -30,6 +32,7 @@ class DumpSource:
         self.followed: Sequence[Target] = ()
         self._dump = dump
         self._context = Context(dump)
+        self._pools = Pools(dump, self._context)
 
     async def read(self, questions: Sequence[Question]) -> list[Any]:
         await asyncio.sleep(0)  # The check can be interrupted between batches.
@@ -64,8 +67,16 @@ class DumpSource:
                 return self._context.application(pid)
             case "init_status", ():
                 return self._context.init_status()
-            case "registry_keys", _:
+            case "program_owners", ():
+                return CUT if self._dump.index.stage <= Stage.TABLES else self._context.program_owners
+            case "pool", (manager, library):
+                return self._pools.read(manager, library)
+            case "global_holders", ():
+                return self._context.rows(Atom("global_locks"))
+            case "registry_keys" | "mnesia_locks", _:
                 return NO_CONTENTS
+            case "sockets" | "socket_in_use" | "socket_owner", _:
+                return _NO_ADDRESSES
         return _NOT_HELD
 
     async def _of_process(self, row: int, name: str, arguments: tuple[Any, ...]) -> Any:
@@ -76,9 +87,8 @@ class DumpSource:
                 return self._dump.frames(row, wide, with_text)
             case "mailbox", (about, effort):
                 return await self._dump.mailbox(row, about, effort)
-            case "asleep", ():  # A process that sleeps in a receive has tried every message in its mailbox.
-                summary = self._dump.summary(row)
-                return summary.status == "waiting" and not summary.has_pending_signals
+            case "asleep", ():
+                return self._dump.summary(row).is_asleep
             case "info", (item,):
                 return self._info(row, item)
             case "dictionary", (key,):

@@ -82,6 +82,11 @@ class Summary:
         """A reply to an alias, a 'DOWN' and an 'EXIT' are not listed until the process has turned them into messages."""
         return bool(_PENDING_SIGNALS.search(self._field(b"\nInternal State: ")))
 
+    @property
+    def is_asleep(self) -> bool:
+        """A process that sleeps in a receive has tried every message in its mailbox."""
+        return self.status == "waiting" and not self.has_pending_signals
+
     def parent(self, nodes: Nodes) -> Pid | None:
         found = _PID.fullmatch(self._field(b"\nSpawned by: "))
         return found and nodes.pid(*found.groups())

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from bridge.detect.detector import Detector
 from bridge.dump import gaps
+from bridge.dump.context import Context
 from bridge.dump.crossing import DumpSite
 from bridge.dump.files import Progress, open_text
 from bridge.dump.one_sided import half_cycles
@@ -76,8 +77,9 @@ class _Check:
         self._dumps = {str(dump.node): dump for dump in dumps}
         self._others = others
         self._progress = progress
-        self._sweeps = [Sweep(dump, progress) for dump in dumps]
-        self._sources = [DumpSource(dump) for dump in dumps]
+        contexts = [(dump, Context(dump)) for dump in dumps]
+        self._sweeps = [Sweep(*each, progress) for each in contexts]
+        self._sources = [DumpSource(*each) for each in contexts]
         self._detector = Detector(Effort.THOROUGH, is_still=True)
         self._survey = Survey(self._detector)
         self._detector.find_crowds_with(self._crowd_behind)

@@ -28,11 +28,11 @@ class DumpSource:
 
     busy_seconds = 0.0
 
-    def __init__(self, dump: Dump) -> None:
+    def __init__(self, dump: Dump, context: Context) -> None:
         self.followed: Sequence[Target] = ()
         self._dump = dump
-        self._context = Context(dump)
-        self._pools = Pools(dump, self._context)
+        self._context = context
+        self._pools = Pools(dump, context)
 
     async def read(self, questions: Sequence[Question]) -> list[Any]:
         await asyncio.sleep(0)  # The check can be interrupted between batches.

@@ -87,6 +87,10 @@ class Summary:
         """A process that sleeps in a receive has tried every message in its mailbox."""
         return self.status == "waiting" and not self.has_pending_signals
 
+    @property
+    def monitors_both_ways(self) -> bool:
+        return b"{to," in self._lines and b"{from," in self._lines
+
     def parent(self, nodes: Nodes) -> Pid | None:
         found = _PID.fullmatch(self._field(b"\nSpawned by: "))
         return found and nodes.pid(*found.groups())

@@ -14,7 +14,7 @@ SECRET = "s3cret-of-the-shop"
 # that belongs to the module `socket` is not closed, so it keeps the connection up for as long as the node lives.
 _PREPARE = """
     os:putenv("ERL_CRASH_DUMP", binary_to_list(Path)),
-    os:unsetenv("ERL_CRASH_DUMP_SECONDS"),
+    os:putenv("ERL_CRASH_DUMP_SECONDS", "90"),  % A busy VM may hang while it writes.
     Me = self(),
     spawn(fun() ->
         Copies = [socket:open(element(2, prim_inet:getfd(Port))) || Hold, {_, Port} <- erlang:system_info(dist_ctrl)],

@@ -1,6 +1,5 @@
 """A dump shows who holds the workers of a pool. It does not show who holds a lock, and says so."""
 
-
 import pytest
 
 from tests.beam.contention import assert_cycles, stage, start

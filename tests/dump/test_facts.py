@@ -10,6 +10,7 @@ from bridge import Atom, Pid
 from bridge.beam.agent import AgentConnection
 from bridge.beam.channel import DirectChannel
 from bridge.dump import processes, shapes
+from bridge.dump.context import Context
 from bridge.dump.files import open_text
 from bridge.dump.source import DumpSource
 from bridge.model.facts import HIDDEN, Effort, Frame, Pairs, Question, Unread, parts
@@ -69,7 +70,9 @@ def ask_dump(path, questions):
         with contextlib.closing(await open_text(str(path), lambda *_: None)) as text:
             dump = await processes.read_dump(text, lambda *_: None)
             plain = without_creations(questions)
-            return await DumpSource(dump).read([Question(dump.node, name, tuple(rest)) for name, *rest in plain])
+            return await DumpSource(dump, Context(dump)).read(
+                [Question(dump.node, name, tuple(rest)) for name, *rest in plain]
+            )
 
     return asyncio.run(ask())
 

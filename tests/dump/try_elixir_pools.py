@@ -13,7 +13,11 @@ from tests.dump.test_contention import assert_as_deserved
 __all__ = ["nodes"]
 
 
-@pytest.mark.parametrize("group", [["nimble_nested", "nimble_among_monitors", "nimble_lazy_with_task"], "nimble_healthy", ["db_nested"]], ids=str)
+@pytest.mark.parametrize(
+    "group",
+    [["nimble_nested", "nimble_among_monitors", "nimble_lazy_with_task"], "nimble_healthy", ["db_nested"]],
+    ids=str,
+)
 def test_the_verdicts(nodes, group, tmp_path):
     assert_as_deserved(nodes, SCENES, group, tmp_path)
 

@@ -38,11 +38,9 @@ class Command:
         signal.signal(signal.SIGCHLD, lambda *_: None)  # If it were ignored, the status would be thrown away.
         self._mask = signal.pthread_sigmask(signal.SIG_BLOCK, _AWAITED)
         try:
-            self._process = subprocess.Popen(
-                arguments, env=environment, close_fds=False, preexec_fn=self.release_signals
-            )
+            self._process = subprocess.Popen(arguments, env=environment, close_fds=False, preexec_fn=self._restore_mask)
         except BaseException:
-            self.release_signals()
+            self._restore_mask()
             raise
         threading.Thread(target=self._attend, name="ddbridge-command", daemon=True).start()
 
@@ -55,7 +53,12 @@ class Command:
                 termios.tcsetattr(0, termios.TCSANOW, self._terminal_modes)
 
     def release_signals(self) -> None:
-        """Gives the calling thread the mask that we were started with."""
+        """From now on, signals are ours. Those that came as the command ended were meant for it, and are dropped."""
+        while late := signal.sigpending() & _AWAITED:
+            signal.sigwait(late)
+        self._restore_mask()
+
+    def _restore_mask(self) -> None:
         signal.pthread_sigmask(signal.SIG_SETMASK, self._mask)
 
     def _attend(self) -> None:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import os
 import select
 import sys
 import termios
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -38,13 +40,13 @@ class Reporter:
         self._thread = ThreadPoolExecutor(1, "ddbridge-reporter")
 
     def add(self, event: Event) -> None:
-        self._thread.submit(self._save, event)
+        self._later(self._save, event)
         if not isinstance(event, NodeUp):  # A run without a deadlock shows only the command's own output.
-            self._thread.submit(_show, event)
-            self._thread.submit(self._write_page)
+            self._later(_show, event)
+            self._later(self._write_page)
 
     def say(self, line: str) -> None:
-        self._thread.submit(_say, line)
+        self._later(_say, line)
 
     def flush(self) -> None:
         self._thread.submit(lambda: None).result()
@@ -54,6 +56,15 @@ class Reporter:
         self._write_page()
         if self._events:
             self._events.close()
+
+    def _later(self, work: Callable[..., None], *arguments: object) -> None:
+        def logging_failure() -> None:
+            try:
+                work(*arguments)
+            except Exception:
+                logging.getLogger("bridge.executing").exception("this is a bug in ddbridge")
+
+        self._thread.submit(logging_failure)
 
     def _save(self, event: Event) -> None:
         if self._page:

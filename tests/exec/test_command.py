@@ -127,6 +127,20 @@ def test_a_signal_to_ddbridge_goes_to_the_command(execute, name):
     assert run.finish() == 42
 
 
+def test_a_signal_that_comes_after_the_commands_end_does_not_change_its_status(execute, erl, folder):
+    """The daemon is frozen, so the last look at it takes its full time."""
+    daemon = erl('file:write_file("pid", os:getpid()), file:rename("pid", "up"), timer:sleep(10000)', "-detached")
+    script = f"{shlex.join(daemon)}; until [ -e up ]; do sleep 0.01; done; kill -STOP $(cat up); echo $$; exit 5"
+    run = execute(["sh", "-c", script])
+    run.shows("\n")
+    try:
+        eventually(lambda: not os.path.exists(f"/proc/{run.output.strip()}"))
+        run.process.send_signal(signal.SIGINT)
+        assert run.finish() == 5
+    finally:
+        os.kill(int((folder / "up").read_text()), signal.SIGKILL)
+
+
 def test_fail_fast_ends_all_that_the_command_has_started(execute, erl, env, folder):
     env["MARK"] = mark = f"mark-{os.getpid()}"
     daemon = erl('file:write_file("up", ""), timer:sleep(60000)', "-detached")

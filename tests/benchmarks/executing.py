@@ -26,7 +26,7 @@ for module <- 1..20 do
     for number <- 1..20 do
       test "case #{number}" do
         agents = for id <- 1..20, do: start_supervised!({Agent, fn -> %{} end}, id: id)
-        fill = fn agent -> for key <- 1..500, do: Agent.update(agent, &Map.put(&1, key, "#{key}")) end
+        fill = fn agent -> for key <- 1..150, do: Agent.update(agent, &Map.put(&1, key, "#{key}")) end
         assert agents |> Task.async_stream(fill, timeout: :infinity) |> Enum.count() == 20
       end
     end
@@ -45,7 +45,8 @@ def timed(command, folder):
 
 def pairs(command, folder):
     """Times without and with `exec`. The two take turns to go first, so that a drift in the load cancels out."""
-    timed([*EXEC, *command], folder)  # This compiles the project, and our own bytecode.
+    # The first run compiles the project and our own bytecode, and shows that the command works.
+    subprocess.run([*EXEC, *command], cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, check=True)
     for number in range(PAIRS):
         step = -1 if number % 2 else 1
         yield [timed(each, folder) for each in [command, [*EXEC, *command]][::step]][::step]
@@ -53,6 +54,16 @@ def pairs(command, folder):
 
 def fixed_cost(what, command, folder):
     show(f"seconds added to {what}", [under[0] - plain[0] for plain, under in pairs(command, folder)])
+
+
+def own_share(command, folder):
+    """The percent of a core that ddbridge's own process takes while the command runs. Load hardly disturbs this."""
+    own_times = "cut -d ' ' -f 14,15 /proc/$PPID/stat"
+    script = f'{own_times}; "$@" >/dev/null; {own_times}'
+    began = time.monotonic()
+    ticks = subprocess.check_output([*EXEC, "sh", "-c", script, "sh", *command], cwd=folder, stdin=subprocess.DEVNULL)
+    before, after = (sum(map(int, line.split())) for line in ticks.splitlines())
+    return 100 * (after - before) / os.sysconf("SC_CLK_TCK") / (time.monotonic() - began)
 
 
 def running_cost(what, folder):
@@ -65,6 +76,11 @@ def running_cost(what, folder):
         show(f"{what}: {clock} seconds added with no test to run", added)
         shares = [100 * ((under[at] - added[PAIRS // 2]) / plain[at] - 1) for plain, under in full]
         show(f"{what}: percent of {clock} time added beyond that", shares, "{:.1f}")
+    show(
+        f"{what}: percent of a core that ddbridge takes",
+        [own_share(["mix", "test"], folder) for _ in range(3)],
+        "{:.1f}",
+    )
 
 
 def main():

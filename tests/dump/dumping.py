@@ -19,7 +19,7 @@ _PREPARE = """
     spawn(fun() ->
         Copies = [socket:open(element(2, prim_inet:getfd(Port))) || Hold, {_, Port} <- erlang:system_info(dist_ctrl)],
         Me ! {copies, Copies},
-        timer:sleep(infinity)
+        receive after infinity -> ok end
     end),
     receive {copies, Copies} -> [] = [Copy || {error, _} = Copy <- Copies] end
 """

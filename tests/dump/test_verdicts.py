@@ -35,7 +35,7 @@ def assert_alike(cluster, folder, nodes, count):
 
 
 @pytest.mark.parametrize(
-    "group", ["calls", "lifecycle", "unprovable", ["application_stop"], ["application_start"]], ids=str
+    "group", ["calls", "lifecycle", "unprovable", ["application_start"]], ids=str
 )
 def test_stuck_scenes(cluster, shop, depot, group, tmp_path):
     result = assert_alike(cluster, tmp_path, [shop, depot], len(stage(shop, depot, group)))
@@ -64,11 +64,14 @@ def test_elixir(with_elixir, cluster, tmp_path):
     assert "Scenes.Counter" in {member.label for report in result.deadlocks for member in report.cycle}
 
 
-def test_members_are_named_as_on_a_live_node(cluster, shop, depot, tmp_path):
+def test_the_members_of_a_stopping_application_are_named_as_on_a_live_node(cluster, shop, tmp_path):
     def names(result):
         (report,) = result.deadlocks
         return [(m.label, m.known_as, m.application, m.supervisor, m.timeout_ms) for m in report.cycle]
 
-    stage(shop, depot, ["application_stop"])
+    shop.eval("""
+        Server = puppet:start(stopper),
+        ok = behaviours:application(stops, [behaviours:child(#{terminate => scenes:ask(Server)})]),
+        puppet:tell(Server, fun() -> application:stop(stops) end)""")
     live = eventually(lambda: (result := checked(cluster, shop)).deadlocks and result)
     assert names(checked_dumps(*dumped(tmp_path, shop))) == names(live)

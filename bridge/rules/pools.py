@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 from bridge.model.facts import Frame, Glance, Pairs, Posture, Ref, Shape, Unread
@@ -97,7 +98,7 @@ def _resource(library: Library, evidence: Evidence, manager: Pid, name: Shape) -
 def _by_clients(library: Library, evidence: Evidence, pool: Pool, remote: list[Pid], waiting: int, out: Shape) -> Pool:
     """Completes the holders with those of the `remote` clients that do not wait. `out` is their number, if known."""
     if len(remote) > _MAX_REMOTE_CLIENTS:
-        return Pool(pool.resource, unread=Unread("has too many clients on other nodes to tell its holders from them"))
+        return Pool(pool.resource, unread=Unread("shows too many clients on other nodes to read them all"))
     glances = [glance for glance in evidence.each(evidence.glance, _in_order(remote)) if glance]
     in_checkout = [glance for glance in glances if library.is_checkout(glance.posture)]
     managers = evidence.each(lambda glance: _managers(library, evidence, glance.posture), in_checkout)
@@ -124,12 +125,11 @@ def _managers(library: Library, evidence: Evidence, posture: Posture) -> list[Ta
     def may_be_manager(target: Target) -> bool:
         if not isinstance(target, Pid) or target.node not in evidence.nodes:
             return True
-        return _callback_module(evidence, target) in library.managers
+        # The dictionary of a very large process is not read, and a manager with a long queue is very large.
+        return _callback_module(evidence, target) in (*library.managers, None)
 
-    # The dictionary of a very large process is not read, so a manager with a huge queue is not recognised.
-    return [
-        target for target, may in zip(targets, evidence.each(may_be_manager, targets), strict=True) if may
-    ] or targets
+    possible = evidence.each(may_be_manager, targets)
+    return list(compress(targets, possible)) or targets
 
 
 def _leads(library: Library, evidence: Evidence, posture: Posture) -> Leads | None:
@@ -201,9 +201,7 @@ def _read_wait_for_holders(library: Library, evidence: Evidence, glance: Glance)
         return None
     pool = _read_pool(library, evidence, checkout.manager)
     if pool.unread:
-        return unknown_holders(
-            library.name, pool.resource, "the state of the pool that {caller} waits for", pool.unread
-        )
+        return unknown_holders(library.name, pool.resource, "the state of the pool", pool.unread)
     if not pool.holders:
         return None
 

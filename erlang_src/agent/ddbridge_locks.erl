@@ -51,13 +51,15 @@ global_holders() ->
 mnesia_locks() ->
     case locker_tables(whereis(mnesia_locker)) of
         {ok, Queue, Held} ->
-            Nodes = [Node || ets:whereis(mnesia_gvar) =/= undefined, {_, Running} <- ets:lookup(mnesia_gvar, {current, db_nodes}),
-                Node <- Running],
             Tids = lists:usort([holder(Lock) || Lock <- Held] ++ [requester(Request) || Request <- Queue]),
-            {ok, {Nodes, Tids, queued(Queue, Held)}};
+            {ok, {running_nodes(), Tids, queued(Queue, Held)}};
         Unread ->
             Unread
     end.
+
+-spec running_nodes() -> [node()].
+running_nodes() ->
+    try ets:lookup_element(mnesia_gvar, {current, db_nodes}, 2) catch error:badarg -> [] end.
 
 -spec locker_tables(pid() | undefined) -> {ok, [queued()], [held()]} | {unread, atom()}.
 locker_tables(undefined) ->

@@ -171,7 +171,8 @@ watch_clients(Manager, Checkout, Out, {Earlier, _}, MayWait) ->
         {Counts, Watchers} ->
             {Holders, Unsure} = split({maps:intersect(Earlier, Counts), Watchers}),
             {Local, Remote} = lists:partition(fun(Pid) -> node(Pid) =:= node() end, Unsure),
-            Others = [Pid || Pid <- Local, not (is_map_key(Pid, Marks) andalso has_waited(Pid, map_get(Pid, Marks), Checkout))],
+            Waits = fun(Pid) -> is_map_key(Pid, Marks) andalso has_waited(Pid, map_get(Pid, Marks), Checkout) end,
+            Others = [Pid || Pid <- Local, not Waits(Pid)],
             {clients, Others ++ Holders, Remote, length(Local) - length(Others), Out}
     end.
 
@@ -184,7 +185,7 @@ has_waited(Pid, Mark, {{TopModule, TopName}, {Module, Name}}) ->
             Status =:= waiting; Mail =:= 0
         ->
             Reductions - Mark =< reductions_of_looks() andalso
-                lists:any(fun(Entry) -> element(1, Entry) =:= Module andalso element(2, Entry) =:= Name end, Stack) andalso
+                lists:member({Module, Name}, [{M, F} || {M, F, _, _} <- Stack]) andalso
                 monitors_one_pool(lists:usort([Target || {process, Target} <- Monitors]), Module);
         _ ->
             false
@@ -195,7 +196,12 @@ has_waited(Pid, Mark, {{TopModule, TopName}, {Module, Name}}) ->
 monitors_one_pool([_], _) ->
     true;
 monitors_one_pool(Targets, Module) ->
-    MayBePool = fun(Pid) -> Pid =:= remote orelse (is_pid(Pid) andalso ddbridge_process:callback_module(Pid) =:= Module) end,
+    MayBePool = fun
+        (remote) -> true;
+        (undefined) -> false;
+        %% A very large process, as a manager with a long queue is, shows only that it began in proc_lib.
+        (Pid) -> lists:member(ddbridge_process:callback_module(Pid), [Module, proc_lib])
+    end,
     length([Target || Target <- Targets, MayBePool(ddbridge_addresses:find(Target))]) =< 1.
 
 %%% DBConnection keeps each connection in a table, which it gives away to the client. The pool is the table's heir.

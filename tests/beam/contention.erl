@@ -4,7 +4,7 @@
 %%   {ends_at, Pids}    no cycle, and a long wait ends at each of these
 %%   quiet              no cycle
 -module(contention).
--export([until/1, stands_in/2, spawn_in/2, hold/1, hold/2, go/2, go/3]).
+-export([until/1, stands_in/2, spawn_in/2, hold/1, hold/2, go/2, go/3, churn/2]).
 
 until(Probe) -> until(Probe, erlang:monotonic_time(second) + 20).
 until(Probe, Deadline) ->
@@ -33,3 +33,11 @@ hold(Node, With) ->
 
 go(Pid, Fun) -> Pid ! {go, Fun}, Pid.
 go(Pid, Fun, Name) -> stands_in(Name, go(Pid, Fun)).
+
+%% In a pool of two, one holder is always in a second checkout, far back in the queue, while the other worker changes
+%% hands all the time.
+churn(With, Clients) ->
+    Forever = fun Again() -> With(fun() -> ok end), Again() end,
+    go(hold(With), Forever),
+    [spawn(Forever) || _ <- lists:seq(1, Clients)],
+    ok.

@@ -85,3 +85,11 @@ def assert_deserved(cluster, node, staged, recording=None):
     if recording:
         record(cluster, node, recording, deadlocks=staged["deadlock"], suspicions=staged["suspected"], only=is_in_scene)
     return result
+
+
+def assert_silent_under_churn(cluster, node, with_worker):
+    node.eval(f"contention:churn({with_worker}, 2000)")
+    with watching(cluster, node, probe_delay=0) as watch:
+        for _ in range(2):
+            assert all(isinstance(event, Stalled) for event in checked(cluster, node).events)
+        assert [event.event for event in watch.events] == ["attached"]

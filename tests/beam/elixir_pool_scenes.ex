@@ -25,13 +25,24 @@ defmodule ElixirPoolScenes do
   import :contention
 
   def nimble_stuck, do: [:nimble_nested, :nimble_among_monitors, :nimble_lazy_with_task, :nimble_remote]
-  def nimble_healthy, do: [:nimble_slow, :nimble_slow_monitors_pool, :nimble_worker_starting, :nimble_worker_on_its_way]
+
+  def nimble_healthy,
+    do: [
+      :nimble_slow,
+      :nimble_slow_monitors_pool,
+      :nimble_other_pool,
+      :nimble_worker_starting,
+      :nimble_worker_on_its_way
+    ]
+
   def db_stuck, do: [:db_nested, :db_among_monitors, :db_through_a_task, :db_sandbox_allowed, :db_sandbox_exhausted]
   def db_healthy, do: [:db_slow, :db_connecting, :db_sandbox_slow, :db_connection_on_its_way]
 
   defp once(with), do: fn -> with.(fn -> :ok end) end
   defp nest(holder, with, function), do: go(holder, once(with), function)
-  defp nested(with, count, function), do: for(holder <- Enum.map(1..count, fn _ -> hold(with) end), do: nest(holder, with, function))
+
+  defp nested(with, count, function),
+    do: for(holder <- Enum.map(1..count, fn _ -> hold(with) end), do: nest(holder, with, function))
 
   defp with_task(with, function) do
     me = self()
@@ -102,6 +113,14 @@ defmodule ElixirPoolScenes do
     beside_nested(hold(fn then -> Process.monitor(pool) && worker(pool).(then) end), worker(pool), :checkout!)
   end
 
+  # This holder monitors its pool and sleeps in a checkout, just as a waiter of that pool does.
+  def nimble_other_pool(_) do
+    {pool, other} = {nimble(pool_size: 2), worker(nimble(pool_size: 1))}
+    slow = hold(other)
+    nest(hold(fn then -> Process.monitor(pool) && worker(pool).(then) end), other, :checkout!)
+    beside_nested(slow, worker(pool), :checkout!)
+  end
+
   def nimble_worker_starting(_) do
     {:ok, tasks} = Task.Supervisor.start_link(name: NimblePool.TaskSupervisor)
     Process.unlink(tasks)
@@ -123,7 +142,9 @@ defmodule ElixirPoolScenes do
     pool
   end
 
-  def connection(pool, timeout \\ :infinity), do: fn then -> DBConnection.run(pool, fn _ -> then.() end, timeout: timeout) end
+  def connection(pool, timeout \\ :infinity),
+    do: fn then -> DBConnection.run(pool, fn _ -> then.() end, timeout: timeout) end
+
   defp sandbox(size), do: repo(pool: DBConnection.Ownership, ownership_mode: :manual, pool_size: size)
   defp own(pool), do: fn then -> (:ok = DBConnection.Ownership.ownership_checkout(pool, @long_queue)) && then.() end
   defp owned(pool), do: fn then -> own(pool).(fn -> connection(pool).(then) end) end
@@ -136,7 +157,10 @@ defmodule ElixirPoolScenes do
   end
 
   def db_with_deadline(_), do: {:deadlock, nested(connection(repo(pool_size: 1), 200_000), 1, :checkout_call)}
-  def db_among_monitors(_), do: repo(pool_size: 1, name: Shop.Other) && among_monitors(connection(Shop.Other), :checkout_call)
+
+  def db_among_monitors(_),
+    do: repo(pool_size: 1, name: Shop.Other) && among_monitors(connection(Shop.Other), :checkout_call)
+
   def db_through_a_task(_), do: with_task(connection(repo(pool_size: 1)), :checkout_call)
 
   def db_sandbox_allowed(_) do

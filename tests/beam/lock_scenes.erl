@@ -115,7 +115,10 @@ calls_older(Node, Held, Wanted, Function) ->
 
 queued(_) -> Write = write(table(stock), {<<"s3cret">>, 7}), calls_older(node(), Write, Write, receive_wlocks).
 queued_reader(_) -> T = table(prices), calls_older(node(), write(T, 1), read(T, 1), l_req_rec).
-queued_for_table(_) -> T = table(bins), calls_older(node(), read(T, 1), fun() -> mnesia:write_lock_table(T) end, receive_wlocks).
+
+queued_for_table(_) ->
+    T = table(bins),
+    calls_older(node(), read(T, 1), fun() -> mnesia:write_lock_table(T) end, receive_wlocks).
 
 queued_in_nested(_) ->
     T = table(returns),

@@ -4,7 +4,8 @@
 -import(contention, [until/1, stands_in/2, spawn_in/2, hold/1, hold/2, go/2, go/3]).
 
 stuck() ->
-    [nested, with_overflow, through_a_server, two_pools, holder_monitors_pool, among_monitors, among_many_monitors, stuck_manager].
+    [nested, with_overflow, through_a_server, two_pools, holder_monitors_pool, among_monitors, among_many_monitors,
+     stuck_manager].
 across_nodes() ->
     [remote_pool, remote_holder, remote_holder_monitors_pool].
 healthy() ->
@@ -60,7 +61,8 @@ among_monitors(_) ->
 among_many_monitors(_) ->
     pool(1, 0, [{name, {local, watchful}}]),
     Others = [puppet:start() || _ <- lists:seq(1, 20)],
-    {deadlock, [go(hold(with(watchful)), fun() -> [monitor(process, P) || P <- Others], (use(watchful))() end, checkout)]}.
+    Again = fun() -> [monitor(process, Other) || Other <- Others], (use(watchful))() end,
+    {deadlock, [go(hold(with(watchful)), Again, checkout)]}.
 
 %% The manager starts an overflow worker, whose init calls the client.
 stuck_manager(_) ->
@@ -133,11 +135,3 @@ does_not_block(_) ->
     Pool = pool(1),
     go(hold(with(Pool)), fun Poll() -> full = poolboy:checkout(Pool, false), timer:sleep(1), Poll() end),
     quiet.
-
-%% One holder is always in a second checkout, far back in the queue, while the other worker changes hands all the time.
-churning(Clients) ->
-    Pool = pool(2),
-    Forever = fun Again() -> (use(Pool))(), Again() end,
-    go(hold(with(Pool)), Forever),
-    [spawn(Forever) || _ <- lists:seq(1, Clients)],
-    Pool.

@@ -9,7 +9,7 @@ import os
 
 import pytest
 
-from tests.beam.contention import assert_deserved, stage, start
+from tests.beam.contention import assert_deserved, assert_silent_under_churn, stage, start
 from tests.support.watching import checked
 
 SCENES = "Elixir.ElixirPoolScenes"
@@ -33,3 +33,8 @@ def test_the_pool_ends_a_wait_by_its_queue_or_by_a_deadline(cluster, nodes, scen
     stage(*nodes, SCENES, [scene])
     (report,) = checked(cluster, nodes[0]).deadlocks
     assert least <= report.cycle[0].timeout_ms <= most
+
+
+@pytest.mark.parametrize(("use", "pool"), [("worker", "nimble"), ("connection", "repo")])
+def test_a_pool_whose_workers_change_hands_stays_silent(cluster, nodes, use, pool):
+    assert_silent_under_churn(cluster, nodes[0], f"'{SCENES}':{use}('{SCENES}':{pool}([{{pool_size, 2}}]))")

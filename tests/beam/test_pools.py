@@ -5,8 +5,8 @@ import math
 
 import pytest
 
-from bridge import Atom, Stalled
-from tests.beam.contention import assert_cycles, assert_deserved, stage, start, surveying
+from bridge import Atom
+from tests.beam.contention import assert_cycles, assert_deserved, assert_silent_under_churn, stage, start, surveying
 from tests.dump.dumping import checked_dumps, dumped
 from tests.support.libraries import ebins
 from tests.support.watching import checked, watching
@@ -83,11 +83,7 @@ def test_a_worker_on_its_way_to_a_client_counts_as_held(cluster, nodes):
 
 
 def test_a_pool_whose_workers_change_hands_stays_silent(cluster, nodes):
-    nodes[0].eval("poolboy_scenes:churning(2000)")
-    with watching(cluster, nodes[0], probe_delay=0) as watch:
-        for _ in range(2):
-            assert all(isinstance(event, Stalled) for event in checked(cluster, nodes[0]).events)
-        assert [event.event for event in watch.events] == ["attached"]
+    assert_silent_under_churn(cluster, nodes[0], "poolboy_scenes:with(poolboy_scenes:pool(2))")
 
 
 def test_the_manager_is_sent_nothing(cluster, nodes):

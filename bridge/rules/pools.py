@@ -66,7 +66,7 @@ class Pool(NamedTuple):
     unread: Unread | None = None
 
 
-def _read_pool(library: Library, evidence: Evidence, manager: Target) -> Pool:
+def _read_pool(library: Library, evidence: Evidence, manager: Target, waiters_node: Atom) -> Pool:
     answer = evidence.ask(node_of(manager), "pool", manager, Atom(library.name))
     if answer is None or isinstance(answer, Unread):
         return Pool(f"pool {pid_text(manager) if isinstance(manager, Pid) else manager[0]}", unread=answer)
@@ -74,7 +74,9 @@ def _read_pool(library: Library, evidence: Evidence, manager: Target) -> Pool:
     resource = _resource(library, evidence, pid, name)
     match state:
         case ("clients", list(holders), list(remote), int(waiting), out):
-            return _by_clients(library, evidence, Pool(resource, holders), remote, waiting, out)
+            # A request from another node may still be on its way, to a pool that has a worker to spare.
+            is_exhausted = waiting > 0 or waiters_node == pid.node
+            return _by_clients(library, evidence, Pool(resource, holders), remote, is_exhausted, out)
         case ("connections", list(connections)) if all(owner != pid for owner, _, _ in connections):
             tenures = sorted((owner.wire, lock.words if lock else ()) for owner, lock, _ in connections)
             deadline = min(slots.integers(left for _, _, left in connections), default=None)
@@ -95,7 +97,9 @@ def _resource(library: Library, evidence: Evidence, manager: Pid, name: Shape) -
     return f"pool {pid_text(manager) if isinstance(names, Unread) or not names else shape_text(names[0][1])}"
 
 
-def _by_clients(library: Library, evidence: Evidence, pool: Pool, remote: list[Pid], waiting: int, out: Shape) -> Pool:
+def _by_clients(
+    library: Library, evidence: Evidence, pool: Pool, remote: list[Pid], is_exhausted: bool, out: Shape
+) -> Pool:
     """Completes the holders with those of the `remote` clients that do not wait. `out` is their number, if known."""
     if len(remote) > _MAX_REMOTE_CLIENTS:
         return Pool(pool.resource, unread=Unread("shows too many clients on other nodes to read them all"))
@@ -104,7 +108,7 @@ def _by_clients(library: Library, evidence: Evidence, pool: Pool, remote: list[P
     managers = evidence.each(lambda glance: _managers(library, evidence, glance.posture), in_checkout)
     waiters = [glance for glance, theirs in zip(in_checkout, managers, strict=True) if len(theirs) == 1]
     holders = _in_order([*pool.holders, *set(remote).difference(glance.pid for glance in waiters)])
-    if not (waiting or waiters) or (out is not None and len(holders) < out):
+    if not (is_exhausted or waiters) or (out is not None and len(holders) < out):
         return Pool(pool.resource)
     return Pool(pool.resource, holders, [holder.wire for holder in holders], () if len(holders) == out else waiters)
 
@@ -138,7 +142,7 @@ def _leads(library: Library, evidence: Evidence, posture: Posture) -> Leads | No
         return MUST_READ
     if node_of(managers[0]) not in evidence.nodes:
         return None
-    pool = _read_pool(library, evidence, managers[0])
+    pool = _read_pool(library, evidence, managers[0], posture.node)
     if pool.unread:
         return unknown_leads(pool.resource)
     holders = tuple(dict.fromkeys(pool.holders))
@@ -199,7 +203,7 @@ def _read_wait_for_holders(library: Library, evidence: Evidence, glance: Glance)
         return replace(guessed(library.name, glance, leads.targets, checkout), any_one=True, resource=leads.resource)
     if not (checkout and checkout.queues and node_of(checkout.manager) in evidence.nodes):
         return None
-    pool = _read_pool(library, evidence, checkout.manager)
+    pool = _read_pool(library, evidence, checkout.manager, glance.pid.node)
     if pool.unread:
         return unknown_holders(library.name, pool.resource, "the state of the pool", pool.unread)
     if not pool.holders:

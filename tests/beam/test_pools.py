@@ -128,8 +128,5 @@ def test_a_deadlock_stands_while_the_crowd_behind_it_comes_and_goes(cluster, nod
         assert [event.event for event in watch.events] == ["attached", "deadlock"]
 
 
-def test_a_crash_dump_names_the_pool_and_is_not_clear(nodes, tmp_path):
-    stage(*nodes, SCENES, ["nested"])
-    result = checked_dumps(*dumped(tmp_path, nodes[0]))
-    assert result.verdict == "unknown"
-    assert "waits for pool" in result.reason
+def test_a_crash_dump_shows_the_same_knot(nodes, tmp_path):
+    assert_cycles(stage(*nodes, SCENES, ["nested"]), checked_dumps(*dumped(tmp_path, nodes[0])).events)

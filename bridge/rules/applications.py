@@ -6,13 +6,10 @@ own. It stays free meanwhile and answers when they have finished, so the caller'
 
 from __future__ import annotations
 
-from dataclasses import replace
-
-from bridge.model.facts import Glance, Posture, Ref, Unread
-from bridge.model.waits import Blocked, Wait, is_request
+from bridge.model.facts import Effort, Glance, Posture, Unread
+from bridge.model.waits import Blocked, Wait
 from bridge.rules import slots
-from bridge.rules.calls import call_arguments, read_call
-from bridge.rules.evidence import Evidence, Signs
+from bridge.rules.evidence import Evidence, Signs, debt_to
 from bridge.rules.kind import MUST_READ, Family, Kind, Leads, must_read
 from bridge.rules.lifecycle import await_exit
 from bridge.rules.requests import await_one, tagged, top_slots, worker_debts
@@ -21,8 +18,9 @@ from bridge.term import Atom, Pid
 _MASTER, _CONTROLLER = "application_master", Atom("application_controller")
 _STARTS = "waits for an application to start, which depends on {next}"
 _STOPS = "waits for an application to stop, which depends on {next}"
-# For each request to the controller: what the application is to do, and where the process that sees to it waits.
-_HANDED_ON = {"start_application": ("start", (_MASTER, "init_loop")), "stop_application": ("stop", (_MASTER, "call"))}
+_IDLE = ("gen_server", "loop")
+# What an application is to do, the tag of such a wait, and where the process that sees to it waits.
+_HANDED_ON = (("start", "starting", (_MASTER, "init_loop")), ("stop", "stopping", (_MASTER, "call")))
 
 
 def _calls_controller(evidence: Evidence, posture: Posture) -> Leads | None:
@@ -31,29 +29,24 @@ def _calls_controller(evidence: Evidence, posture: Posture) -> Leads | None:
 
 
 def _read_call_to_controller(evidence: Evidence, glance: Glance) -> Blocked | None:
-    if not _calls_controller(evidence, glance.posture):
-        return None
-    blocked, frames = read_call(evidence, glance), evidence.frames(glance.pid)
+    """None unless the controller has taken the request and handed it on. The wait is then an ordinary call."""
     controller = evidence.glance((_CONTROLLER, glance.pid.node))
-    if not (blocked and controller) or isinstance(frames, Unread):
-        return blocked
-    match call_arguments(frames), blocked.waits:
-        case (_, tuple([Atom() as asked, Atom() as name, *_])), [wait] if asked in _HANDED_ON and is_request(wait):
-            verb, function = _HANDED_ON[asked]
-            assert isinstance(wait.call, tuple)
-            ref = Ref(wait.call)
-            if _is_idle_with(evidence, controller, ref) and (deputy := _deputy(evidence, controller, function, name)):
-                handed_on = Wait(glance.pid, tagged("starting" if verb == "start" else "stopping", [ref]), deputy)
-                return replace(blocked, waits=(handed_on,), resource=f"application {name} to {verb}")
-    return blocked
-
-
-def _is_idle_with(evidence: Evidence, controller: Glance, ref: Ref) -> bool:
-    """Whether the controller has taken the request, and keeps it for a later answer."""
-    if controller.posture.function.module not in ("gen_server", _CONTROLLER) or len(controller.posture.stack) > 2:
-        return False
+    if not (controller and controller.pid in glance.posture.monitors and controller.posture.function[:2] == _IDLE):
+        return None
+    # The stacks of the controller and its deputies are short and hold none of the program's state.
+    evidence = evidence.with_effort(max(evidence.effort, Effort.SAFE))
     frames = evidence.frames(controller.pid, wide="gen_server")
-    return not isinstance(frames, Unread) and ref in slots.within(slots.slots_of(frames, "gen_server"))
+    for part in () if isinstance(frames, Unread) else slots.within(slots.slots_of(frames, "gen_server")):
+        match part:
+            # The controller keeps `{Application, From}` for each start and stop that it has yet to answer.
+            case tuple([Atom() as name, sender]) if (debt := debt_to(sender)) and debt.caller == glance.pid:
+                for verb, tag, function in _HANDED_ON:
+                    if deputy := _deputy(evidence, controller, function, name):
+                        wait = Wait(glance.pid, tagged(tag, [debt.ref]), deputy)
+                        request = f"{{{verb}_application,_{',_' if verb == 'start' else ''}}}"
+                        resource = f"application {name} to {verb}"
+                        return Blocked(kind="call", waits=(wait,), resource=resource, request=request)
+    return None
 
 
 def _deputy(evidence: Evidence, controller: Glance, function: tuple[str, str], name: Atom) -> Pid | None:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from bridge.model.facts import HIDDEN, Facts, Frame, Ref, Shape, Unread, parts
+from bridge.model.facts import HIDDEN, Effort, Facts, Frame, Ref, Shape, Unread, parts
 from bridge.model.waits import Proof, Wait, is_request
 from bridge.term import Pid
 
@@ -47,6 +47,9 @@ class Evidence(Facts):
     def __init__(self, facts: Facts, signs: Sequence[Signs]) -> None:
         super().__init__(facts.nodes, facts.effort, facts.known)
         self._signs = signs
+
+    def with_effort(self, effort: Effort) -> Evidence:
+        return Evidence(super().with_effort(effort), self._signs)
 
     def debts(self, pid: Pid) -> list[Debt] | Unread:
         """The requests that the stack of `pid` shows it to be handling, or to keep in a queue of its own."""

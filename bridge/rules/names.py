@@ -98,6 +98,7 @@ def label_of(facts: Facts, pid: Pid, seen_from: str) -> str:
     if not glance:
         return pid_text(pid) + where
     name, module = facts.each(lambda read: read(facts, glance), (registered_name, callback_module))
+    module = "Elixir.Supervisor" if module == "Elixir.Supervisor.Default" else module
     return (module_text(name) if name else " ".join(filter(None, [module_text(module or ""), pid_text(pid)]))) + where
 
 

@@ -142,7 +142,10 @@ class Survey:
     async def _pass(self, now: float, refresh: bool) -> None:
         waits, facts = self.map, self.fetcher.facts(Effort.OPTIONAL)
         for pid, reading in list(waits.readings.items()):
-            if (reading.expires is not None and reading.expires <= now) or (refresh and _is_shared(reading.kind)):
+            is_shared_posture = _is_shared(waits.leads.get(waits.glances[pid].posture, (None,))[0])
+            if (reading.expires is not None and reading.expires <= now) or (
+                refresh and (_is_shared(reading.kind) or is_shared_posture)
+            ):
                 del waits.readings[pid]
         postures = [p for p in waits.postures if p not in waits.leads or (refresh and _is_shared(waits.leads[p][0]))]
         for posture, found in zip(postures, await self.fetcher.solve(facts, catalogue.leads_of, postures), strict=True):

@@ -1,6 +1,6 @@
 """ddbridge: a deadlock detector for clusters that mix Erlang, Elixir and Python.
 
-The names listed here and in `bridge.term` and `bridge.testing` are public. All else may change.
+The names listed here and in `bridge.term`, `bridge.testing` and `bridge.pyrlang` are public. All else may change.
 """
 
 from bridge.beam.watcher import Watcher

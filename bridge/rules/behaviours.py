@@ -9,6 +9,11 @@ from bridge.model.facts import Frame, Shape
 from bridge.rules.evidence import Debt, Signs, debt_to
 from bridge.rules.kind import Family
 
+_EVENT_REQUESTS = (
+    *("call", "sync_notify", "which_handlers", "get_modules", "stop"),
+    *("add_handler", "add_sup_handler", "delete_handler", "swap_handler", "swap_sup_handler"),
+)
+
 
 def _being_handled(frames: Sequence[Frame]) -> Iterator[Debt]:
     for called, (function, all_slots) in itertools.pairwise(frames):
@@ -41,11 +46,13 @@ def _current_event(slots: Sequence[Shape]) -> Iterator[Debt]:
 
 
 def _queued_request(message: Shape) -> Debt | None:
-    """gen_event puts the caller's pid where the other behaviours have a label."""
+    """A message that merely carries a `From` is no request. gen_event has the caller's pid in place of a label."""
     match message:
         case tuple(["$gen_call" | "system", sender, _]):
             return debt_to(sender, in_hand=False)
-        case tuple([label, tuple([caller, _]) as sender, _]) if label == caller:
+        case tuple([label, tuple([caller, _]) as sender, tuple([asked, *_]) | asked]) if (
+            label == caller and asked in _EVENT_REQUESTS
+        ):
             return debt_to(sender, in_hand=False)
     return None
 

@@ -68,14 +68,13 @@ def _named(facts: Facts, glance: Glance, member: Member, *, in_full: bool) -> Me
     parentage = names.parentage(facts, pid, elixir=elixir, with_child_id=in_full)
     if parentage.name and (parentage.name.short or not known_as):
         known_as.append(parentage.name)
-    by_module = f"{module_text(module)} {member.pid}" if module and in_full else None
     return replace(
         member,
         name=name,
         module=module,
         language="elixir" if elixir else "erlang",
         known_as=tuple(each.text for each in known_as),
-        short_name=next((each.short for each in known_as if each.short), by_module),
+        short_name=next((each.short for each in known_as if each.short), None),
         application=str(application) if isinstance(application, Atom) else None,
         supervisor=parentage.supervisor,
         own_frame=own_frame,

@@ -147,7 +147,9 @@ def _latest_request(evidence: Evidence, caller: Pid, target: Target) -> Debt | N
     if callee is None:
         return None
     queued = evidence.queued(callee.pid, caller)
-    if not isinstance(queued, Unread) and queued:
+    if isinstance(queued, Unread):
+        return None  # The request in hand may have been answered early, and a later one may be queued.
+    if queued:
         return queued[-1]
     debts = evidence.debts(callee.pid)
     return None if isinstance(debts, Unread) else next((d for d in debts if d.caller == caller or d.sole), None)

@@ -16,8 +16,9 @@ agent_megabytes() -> 64.
 run(Identity) ->
     %% Logger sends a process's events to the node of its group leader, which would be the watcher's.
     true = group_leader(whereis(init), self()),
-    Options = [monitor | ddbridge_process:heap_limit(agent_megabytes())],
-    {_, Ref} = spawn_opt(fun() -> ddbridge_agent:run(Identity) end, Options),
+    [{max_heap_size, Size}] = Limit = ddbridge_process:heap_limit(agent_megabytes()),
+    _ = process_flag(max_heap_size, Size),
+    {_, Ref} = spawn_opt(fun() -> ddbridge_agent:run(Identity) end, [monitor | Limit]),
     receive {'DOWN', Ref, process, _, _} -> ok end.
 
 %% The way in for module ddbridge, which is in users' releases and so must not depend on the agent's other modules.

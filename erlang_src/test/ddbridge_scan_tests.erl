@@ -1,0 +1,34 @@
+%% A round keeps to its allowance, and spends it on the likely processes first.
+-module(ddbridge_scan_tests).
+-include_lib("eunit/include/eunit.hrl").
+
+-define(ALLOWANCE, 2000).
+
+among_idle_processes_test_() ->
+    Start = fun() -> [spawn(fun ddbridge_test_support:hang/0) || _ <- lists:seq(1, 50000)] end,
+    Stop = fun(Idle) -> [exit(Pid, kill) || Pid <- Idle] end,
+    {setup, Start, Stop, [fun a_round_keeps_to_its_allowance/0, fun a_registered_waiter_is_found_in_one_round/0]}.
+
+first_pass() ->
+    {Scan, Asked} = ddbridge_scan:everything(ddbridge_scan:new(), ddbridge_waiters:new(ddbridge_test_support:patterns())),
+    {_, _, Waiters} = ddbridge_waiters:take_changes(ddbridge_waiters:second_looks(1 bsl 50, Asked)),
+    {Scan, element(2, ddbridge_waiters:take_cost(Waiters))}.
+
+a_round_keeps_to_its_allowance() ->
+    Round = fun(_, {Scan, Waiters}) ->
+        {Reading, Next, Asked} = ddbridge_scan:round(?ALLOWANCE, Scan, Waiters),
+        {Asking, Charged} = ddbridge_waiters:take_cost(Asked),
+        {Reading + Asking, {Next, Charged}}
+    end,
+    {Costs, _} = lists:mapfoldl(Round, first_pass(), lists:seq(1, 20)),
+    ?assert(lists:sum(Costs) =< 20 * ?ALLOWANCE * 1.2),
+    ?assert(lists:sum(Costs) >= 20 * ?ALLOWANCE * 0.8).
+
+a_registered_waiter_is_found_in_one_round() ->
+    {Scan, Waiters} = first_pass(),
+    Caller = ddbridge_test_support:caller_of(spawn(fun ddbridge_test_support:hang/0)),
+    register(likely, Caller),
+    {_, _, Asked} = ddbridge_scan:round(?ALLOWANCE, Scan, Waiters),
+    {_, Changes, _} = ddbridge_waiters:take_changes(ddbridge_waiters:second_looks(1 bsl 50, Asked)),
+    exit(Caller, kill),
+    ?assert(lists:member(Caller, [element(1, Glance) || {Glance, _, _, _} <- Changes])).

@@ -10,7 +10,7 @@ from bridge.model.facts import Effort, Facts, Glance, Place, Unread
 from bridge.model.waits import Blocked
 from bridge.rules import names, test_cases
 from bridge.rules.libraries import is_library
-from bridge.rules.spelling import module_text, pid_text, place_text
+from bridge.rules.spelling import pid_text, place_text
 from bridge.term import Atom, Pid
 
 # These only carry a wait out. A stack is shown from the first frame outside them.

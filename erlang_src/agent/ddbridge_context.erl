@@ -25,13 +25,14 @@ application(Pid) ->
     end.
 
 %% Returns `{Partition, Key}' for each key. A partition of Elixir's Registry is linked to the processes that have
-%% registered, and lists their keys in a table of its own.
+%% registered, and lists their keys in a table of its own. Only a unique key, whose own table is a set, is a name.
 -spec registry_keys(pid()) -> [ddbridge_shape:shape()].
 registry_keys(Pid) ->
     Links = lists:sublist(ddbridge_process:info(Pid, links, []), max_links()),
     Keys = [
         {ddbridge_process:info(Link, registered_name, undefined), element(2, Row)}
-     || Link <- Links, Table <- maps:get(Link, partition_tables(), []), Row <- first_rows(Table, Pid)
+     || Link <- Links, Table <- maps:get(Link, partition_tables(), []), Row <- first_rows(Table, Pid),
+        ets:info(element(3, Row), type) =:= set
     ],
     [ddbridge_shape:of_term(Key, key_parts(), keep_text) || Key <- lists:sublist(Keys, max_keys())].
 
@@ -48,13 +49,17 @@ first_rows(Table, Pid) ->
 partition_tables() ->
     case get(partition_tables) of
         undefined ->
-            Tables = [Table || Table <- ets:all(), ets:info(Table, name) =:= 'Elixir.Registry.Partition'],
+            Tables = [Table || Table <- ets:all(), ets:info(Table, type) =:= duplicate_bag, is_partition(Table)],
             ByOwner = maps:groups_from_list(fun(Table) -> ets:info(Table, owner) end, Tables),
             put(partition_tables, ByOwner),
             ByOwner;
         ByOwner ->
             ByOwner
     end.
+
+-spec is_partition(ets:table()) -> boolean().
+is_partition(Table) ->
+    binary:match(atom_to_binary(ets:info(Table, name)), <<".PIDPartition">>) =/= nomatch.
 
 %% Returns `starting', `started' or `stopping', and the processes to which `init' is linked.
 -spec init_status() -> {atom(), [pid()]}.

@@ -14,6 +14,8 @@ TESTS = APPLICATION / "test"
 @pytest.mark.parametrize("module", sorted(path.stem for path in TESTS.glob("*_tests.erl")))
 def test_the_agent(with_elixir, cluster, module):
     node = cluster.beam(sources=[TESTS, *sources_of(AGENT)], watch=False)
-    code = 'os:putenv("DDBRIDGE_FUZZ_RUNS", binary_to_list(Runs)), group_leader(whereis(user), self()), eunit:test(Module)'
+    code = (
+        'os:putenv("DDBRIDGE_FUZZ_RUNS", binary_to_list(Runs)), group_leader(whereis(user), self()), eunit:test(Module)'
+    )
     runs = os.environ.get("DDBRIDGE_FUZZ_RUNS", "3000")
     assert node.eval(code, Module=Atom(module), Runs=runs, timeout=None) == "ok", node.output

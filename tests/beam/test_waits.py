@@ -6,9 +6,11 @@ import pytest
 
 from bridge import Atom, Deadlock, Suspected
 from tests.support import eventually
+from tests.support.recording import record
 from tests.support.watching import checked, labels, watching
 
 HERE = Path(__file__).parent
+UNRECORDED = ("ring_of_150", "among_monitors", "many_stuck_children", "early_answers", "busy_both_ways")
 
 
 def stage(node, peer, scenes, module="scenes"):
@@ -98,6 +100,26 @@ def test_a_suspicion_is_resolved_when_the_deferred_reply_comes(cluster, shop):
         shop.eval("receive From -> gen_server:reply(From, ok) end")
         assert watch.wait_for("resolved").id == suspicion.id
         assert not watch.of("deadlock")
+
+
+@pytest.mark.parametrize(
+    "group", ["calls", "lifecycle", "unprovable", "healthy", "application_stop", "application_start"]
+)
+def test_the_same_scenes_as_recorded_facts(cluster, shop, depot, group):
+    """Leaves out the scenes whose facts are large, or never stand still."""
+    scenes = (
+        [group] if group.startswith("application") else [s for s in shop.rpc("scenes", group) if s not in UNRECORDED]
+    )
+    cycles = [
+        [pid for pid, _ in cycle if pid != "_"]
+        for scene in scenes
+        if isinstance(cycle := shop.eval("scenes:Scene(Peer)", Scene=Atom(scene), Peer=depot.name), list)
+        and group != "healthy"
+    ]
+    shop.eval("timer:sleep(300)")
+    proved, unproved = ([], cycles) if group == "unprovable" else (cycles, [])
+    record(cluster, shop, group, deadlocks=proved, suspicions=unproved)
+    assert len(checked(cluster, shop).deadlocks) == len(proved)
 
 
 def test_elixir(with_elixir, cluster):

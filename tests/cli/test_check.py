@@ -47,7 +47,40 @@ def test_long_waits_leave_the_status_at_zero(ddbridge_cluster, beam_node):
     beam_node.eval("puppet:start(db_pool), [spawn(puppet, do, [db_pool, fun puppet:hang/0]) || _ <- [1, 2, 3]]")
     done = ddbridge(ddbridge_cluster, "check", beam_node.name)
     assert done.returncode == 0
-    assert "3 processes wait on db_pool, which is in puppet:hang/0" in done.stdout
+    assert "3 processes wait on db_pool, which is blocked" in done.stdout
+
+
+def test_fail_on_gives_status_one_for_that_verdict_or_a_worse_one(ddbridge_cluster, beam_node):
+    def outcome(*options):
+        done = ddbridge(ddbridge_cluster, "check", beam_node.name, "--format", "json", *options)
+        return done.returncode, events_of(done)[-1]["verdict"]
+
+    assert outcome("--fail-on", "waiting") == (0, "clear")
+    beam_node.eval("scenes:slow_call(node())")
+    assert (outcome("--fail-on", "suspected"), outcome("--fail-on", "waiting")) == ((0, "waiting"), (1, "waiting"))
+    beam_node.eval("scenes:deferred(node()), timer:sleep(100)")
+    assert [outcome(*options) for options in ([], ["--fail-on", "suspected"], ["--fail-on", "waiting"])] == [
+        (0, "suspected"),
+        (1, "suspected"),
+        (1, "suspected"),
+    ]
+
+
+def test_a_failed_check_replaces_its_page_and_ends_its_json(ddbridge_cluster, beam_node, tmp_path):
+    page = tmp_path / "page.html"
+    ddbridge(ddbridge_cluster, "check", beam_node.name, "--report", page)
+    assert "no deadlock" in page.read_text().lower()
+    done = ddbridge(
+        ddbridge_cluster, "check", beam_node.name, "--report", page, "--format", "json", "--cookie", "wrong"
+    )
+    (last,) = events_of(done)
+    assert (done.returncode, last["event"], last["verdict"], "cookie" in last["reason"]) == (
+        2,
+        "checked",
+        "unknown",
+        True,
+    )
+    assert "no deadlock" not in page.read_text().lower()
 
 
 def test_names_stay_text(ddbridge_cluster, beam_node):

@@ -30,6 +30,7 @@ callback_mode() -> [handle_event_function, state_enter].
 handle_event(enter, _, only, _) -> keep_state_and_data;
 handle_event(enter, _, Fun, _) -> Fun(), keep_state_and_data;
 handle_event({call, From}, {on_enter, Fun}, _, _) -> {next_state, Fun, From};
+handle_event({call, _}, postpone, _, _) -> {keep_state_and_data, [postpone]};
 handle_event({call, From}, keep, _, _) -> {keep_state, From};
 handle_event({call, From}, {do, Fun}, _, _) -> {keep_state_and_data, [{reply, From, Fun()}]};
 handle_event(cast, {do, Fun}, _, _) -> Fun(), keep_state_and_data.

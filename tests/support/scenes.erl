@@ -221,11 +221,13 @@ multicall(Peer) ->
     end).
 
 %% These two leave the application controller unusable, so each needs a node of its own.
+%% The second member of the first is the controller, or from OTP 29 on the process to which it hands a stop.
 application_stop(_) ->
-    ok = behaviours:application(stops, [behaviours:child(#{terminate => fun() -> application:which_applications(infinity) end})]),
+    Admin = start(),
+    ok = behaviours:application(stops, [behaviours:child(#{terminate => ask(Admin)})]),
     [{_, Child, _, _}] = supervisor:which_children(stops),
-    Cycle = [{whereis(application_controller), application_stop}, {'_', application_stop}, {'_', application_stop}],
-    spawn(fun() -> application:stop(stops) end),
+    Cycle = [{Admin, call}, {'_', application_stop}, {'_', application_stop}, {'_', application_stop}],
+    tell(Admin, fun() -> application:stop(stops) end),
     Cycle ++ [{whereis(stops), shutdown}, {Child, call}].
 
 application_start(_) ->

@@ -10,7 +10,7 @@ def test_it_is_idle_unless_used(project):
 import signal, sys, threading
 def test_plain():
     assert threading.active_count() == 1 and signal.getsignal(signal.SIGUSR2) == signal.SIG_DFL
-    assert [name for name in sys.modules if name.startswith("bridge.testing.")] == ["bridge.testing.plugin"]
+    assert sorted(name for name in sys.modules if name.startswith("bridge.")) == ["bridge.testing", "bridge.testing.plugin"]
 """
     results, output = outcomes(start(project, source, {**os.environ, "PATH": ""}))
     assert results == {"test_plain": "PASSED"}, output

@@ -6,7 +6,8 @@
 %%   quick   a slice of all processes, each asked only if it has mail. Every cycle of calls has a member with mail,
 %%           since its last request went to a process that was already blocked, and the chain is followed from there
 %%   slow    a smaller slice of all processes, each asked. This finds the waits that leave no mail, such as locks
-%% A quick slice is read again a second later. Those whose reductions have changed are the lately active ones.
+%% A quick slice is read again a second later. Those whose reductions have changed are the lately active ones. On a
+%% large node that takes minutes to come round, so the first rounds also make one census of all processes in that way.
 -module(ddbridge_scan).
 -export([new/0, everything/2, round/3, process_count/1]).
 -export_type([scan/0]).
@@ -22,6 +23,8 @@
     %% When the processes of the current slow pass were listed.
     slow_from = 0 :: integer(),
     samples = [] :: [{integer(), [{pid(), non_neg_integer()}]}],
+    %% While the census is open, it has its time, the processes, and 64 bits of reductions for each of them.
+    census = due :: due | {integer(), [pid()], binary()} | done,
     %% The reductions of each likely process, and when they last changed.
     likely = #{} :: #{pid() => {integer(), integer()}},
     likely_left = [] :: [pid()]
@@ -74,7 +77,7 @@ everything(Scan, Waiters) ->
 -spec round(number(), scan(), waiters()) -> {number(), scan(), waiters()}.
 round(Allowance, #scan{savings = Savings} = Scan, Waiters) ->
     Saving = share(listing) * Allowance,
-    Listed = list_if_due(Scan#scan{savings = Savings + Saving}),
+    Listed = census(list_if_due(Scan#scan{savings = Savings + Saving})),
     {Ran, LikelyCost, Scan1} = likely(share(likely) * Allowance, Listed),
     Left = Allowance - Saving - LikelyCost - cost(slow) * length(Ran),
     {WithMail, QuickCost, Scan2} = quick(share(quick) * max(Left, Allowance / 4), Scan1),
@@ -148,13 +151,39 @@ quick(Allowance, #scan{quick = Left, listed = All, samples = Samples} = Scan) ->
     Counters = [{Pid, Queue, Reductions} || Pid <- Slice,
         [{_, Queue}, {_, Reductions}] <- [process_info(Pid, [message_queue_len, reductions])]],
     Sample = [{Now, [{Pid, Reductions} || {Pid, _, Reductions} <- Counters]} || rand:uniform(sample_one_in()) =:= 1],
-    Noted = note_active(Again, Scan#scan{quick = Rest, samples = Sample ++ Later}),
+    Active = [Pid || {Pid, Old} <- Again, has_run(Pid, Old)],
+    Noted = note_active(Active, Scan#scan{quick = Rest, samples = Sample ++ Later}),
     {[Pid || {Pid, Queue, _} <- Counters, Queue > 0], cost(quick) * (length(Slice) + length(Again)), Noted}.
 
+%% Like the first pass, the census is made once and is not paced. A binary keeps it small on a large node.
+-spec census(scan()) -> scan().
+census(#scan{census = due, listed = All} = Scan) ->
+    Counts = <<<<(ddbridge_process:info(Pid, reductions, 0)):64>> || Pid <- All>>,
+    Scan#scan{census = {now_ms(), All, Counts}};
+census(#scan{census = {At, All, Counts}} = Scan) ->
+    case now_ms() - At >= sample_ms() of
+        true -> note_active(active_among(All, Counts, max_likely()), Scan#scan{census = done});
+        false -> Scan
+    end;
+census(Scan) ->
+    Scan.
+
+-spec active_among([pid()], binary(), non_neg_integer()) -> [pid()].
+active_among([Pid | Pids], <<Old:64, Counts/bits>>, Room) when Room > 0 ->
+    case has_run(Pid, Old) of
+        true -> [Pid | active_among(Pids, Counts, Room - 1)];
+        false -> active_among(Pids, Counts, Room)
+    end;
+active_among(_, _, _) ->
+    [].
+
 %% In a second, the slow part asks a process of a small node five times, and each adds a reduction.
--spec note_active([{pid(), non_neg_integer()}], scan()) -> scan().
-note_active(Sample, #scan{likely = Likely} = Scan) ->
-    Active = [Pid || {Pid, Old} <- Sample, ddbridge_process:info(Pid, reductions, Old) - Old > 12],
+-spec has_run(pid(), non_neg_integer()) -> boolean().
+has_run(Pid, Old) ->
+    ddbridge_process:info(Pid, reductions, Old) - Old > 12.
+
+-spec note_active([pid()], scan()) -> scan().
+note_active(Active, #scan{likely = Likely} = Scan) ->
     Admitted = lists:sublist(Active, max(0, max_likely() - map_size(Likely))),
     Scan#scan{likely = maps:merge(maps:from_keys(Admitted, {-1, now_ms()}), Likely)}.
 

@@ -7,7 +7,8 @@
 among_idle_processes_test_() ->
     Start = fun() -> [spawn(fun ddbridge_test_support:hang/0) || _ <- lists:seq(1, 50000)] end,
     Stop = fun(Idle) -> [exit(Pid, kill) || Pid <- Idle] end,
-    {setup, Start, Stop, [fun a_round_keeps_to_its_allowance/0, fun a_registered_waiter_is_found_in_one_round/0]}.
+    {setup, Start, Stop, [fun a_round_keeps_to_its_allowance/0, fun a_registered_waiter_is_found_in_one_round/0,
+        fun a_process_that_was_active_at_the_start_is_found_in_one_round/0]}.
 
 first_pass() ->
     {Scan, Asked} = ddbridge_scan:everything(ddbridge_scan:new(), ddbridge_waiters:new(ddbridge_test_support:patterns())),
@@ -32,3 +33,18 @@ a_registered_waiter_is_found_in_one_round() ->
     {_, Changes, _} = ddbridge_waiters:take_changes(ddbridge_waiters:second_looks(1 bsl 50, Asked)),
     exit(Caller, kill),
     ?assert(lists:member(Caller, [element(1, Glance) || {Glance, _, _, _} <- Changes])).
+
+%% Rounds with no allowance for slices leave the census as the only way to learn of it.
+a_process_that_was_active_at_the_start_is_found_in_one_round() ->
+    Server = spawn(fun ddbridge_test_support:hang/0),
+    Worker = spawn(fun Work() -> receive call -> gen_server:call(Server, x, infinity) after 20 -> lists:seq(1, 99), Work() end end),
+    Round = fun(Allowance, {Scan, Waiters}) -> erlang:delete_element(1, ddbridge_scan:round(Allowance, Scan, Waiters)) end,
+    Counted = Round(0, first_pass()),
+    timer:sleep(1100),
+    {Scan, Waiters} = Round(0, Counted),
+    Worker ! call,
+    timer:sleep(100),
+    {_, Asked} = Round(?ALLOWANCE, Round(?ALLOWANCE, {Scan, Waiters})),
+    {_, Changes, _} = ddbridge_waiters:take_changes(ddbridge_waiters:second_looks(1 bsl 50, Asked)),
+    [exit(Pid, kill) || Pid <- [Worker, Server]],
+    ?assert(lists:member(Worker, [element(1, Glance) || {Glance, _, _, _} <- Changes])).

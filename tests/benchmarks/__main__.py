@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-NAMES = ("watching", "proxying", "hosting", "dumps", "rabbitmq")
+NAMES = ("watching", "scale", "proxying", "hosting", "dumps", "executing", "pools", "rabbitmq")
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"no benchmark {', '.join(unknown)}; there are {', '.join(NAMES)}")

@@ -5,14 +5,14 @@ import time
 from bridge import Atom
 from tests.benchmarks import cpu_seconds, new_cluster, show
 from tests.support import eventually
-from tests.support.commands import attached, ddbridge, events_of
+from tests.support.commands import attached
 from tests.support.watching import traces
 
 NESTED = (Atom("hop"), [Atom("b")], Atom("infinity"))
 
 
 def main():
-    for part in (overhead, latency, large_check):
+    for part in (overhead, latency):
         with new_cluster() as cluster:
             part(cluster)
 
@@ -51,27 +51,3 @@ def latency(cluster):
                 command.next("deadlock")
                 took.append(time.monotonic() - began)
         show(f"seconds from deadlock to report, with {servers:,} idle servers", took)
-
-
-def large_check(cluster):
-    def measure(what, status):
-        took, spent = [], []
-        for _ in range(3):
-            began, cpu = time.monotonic(), cpu_seconds(node.os_pid)
-            done = ddbridge(cluster, "check", node.name, "--format", "json")
-            took.append(time.monotonic() - began)
-            assert done.returncode == status, done.stderr
-            eventually(lambda: time.sleep(0.2) or node.rpc("ets", "whereis", Atom("ddbridge")) is None, 60)
-            spent.append(cpu_seconds(node.os_pid) - cpu)
-        show(f"seconds for check on 100,000 processes, {what}", took)
-        show("  the node's CPU seconds, unloading included", spent)
-        return events_of(done)
-
-    node = cluster.beam()
-    node.rpc("traffic", "idle_servers", 100_000)
-    measure("healthy", 0)
-    node.restart()
-    node.eval("traffic:idle_servers(90000), puppet:ring([puppet:start(a), puppet:start(b)]), timer:sleep(50)")
-    node.rpc("traffic", "crowd", 10_000, Atom("a"))
-    (deadlock,) = measure("10,000 stuck behind a cycle", 1)
-    assert len(deadlock["blocked"]) == 10_001

@@ -35,6 +35,9 @@ class _Hidden(enum.Enum):
 
 HIDDEN = _Hidden.HIDDEN
 
+TRACE_DEPTH = 8
+"""The VM's default for the entries in a stack trace. One of this length may have been cut."""
+
 
 @dataclass(frozen=True, slots=True, order=True)
 class Ref:
@@ -100,7 +103,7 @@ class Posture:
     """Where a process stands and whom it monitors. A crowd of callers shares one, so it is judged only once."""
 
     node: Atom
-    stack: tuple[Place, ...]  # The current function comes first. A live node gives 8 entries unless set otherwise.
+    stack: tuple[Place, ...]  # The current function comes first.
     monitors: tuple[Target, ...]  # A process that is monitored twice stands here twice.
     _hash: int = field(init=False, compare=False, repr=False)
 

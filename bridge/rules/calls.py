@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from bridge.model.facts import HIDDEN, Frame, Glance, Posture, Ref, Shape, Unread, parts
+from bridge.model.facts import HIDDEN, Facts, Frame, Glance, Posture, Ref, Shape, Unread, parts
 from bridge.model.waits import Blocked, Target, node_of
 from bridge.rules import slots
 from bridge.rules.evidence import Debt, Evidence, Signs
@@ -26,6 +26,13 @@ def call_arguments(frames: Sequence[Frame]) -> tuple[Shape, Shape] | None:
         if function.name in _CALLS and function.module in _CALLERS and len(kept) >= 2:
             return kept[-1], kept[-2]
     return None
+
+
+def request_of(facts: Facts, pid: Pid) -> str | None:
+    """The outline of what a caller has asked, if its stack can be read with the effort of `facts`."""
+    frames = facts.frames(pid)
+    arguments = None if isinstance(frames, Unread) else call_arguments(frames)
+    return outline(arguments[1]) if arguments else None
 
 
 def read_call(evidence: Evidence, glance: Glance, kind: str = "call") -> Blocked | None:

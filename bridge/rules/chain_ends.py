@@ -69,7 +69,7 @@ def _what_is_held(facts: Facts, crowd: Crowd) -> str | None:
     if not (kind and kind.shared and kind.on_holders) or kind.name == "call":
         return None
     found = catalogue.read(facts, crowd.direct[0])
-    return (found and found[1].resource) or "what they wait for"
+    return kind.holding.format(resource=found[1].resource) if found and found[1].resource else "what they wait for"
 
 
 def _holds(held: str | None) -> str | None:

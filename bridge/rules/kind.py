@@ -57,6 +57,7 @@ class Kind:
     worth_showing: bool = False  # A lasting wait with no target is reported even if nobody waits behind it.
     shared: bool = False  # The targets can change while the waiter lies still, as the holders of a lock do.
     on_holders: bool = True  # The targets of a shared wait hold what it wants. Otherwise they work for it.
+    holding: str = "{resource}"  # What such a holder holds.
     retries: bool = False  # The waiter sleeps, wakes to try again, and sleeps again.
     ring_only: bool = False  # The function is one of idling. It counts only if the process monitors another in it.
     resource_sentence: str | None = None  # Replaces `sentence` for a wait that has a resource.

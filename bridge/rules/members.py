@@ -6,7 +6,7 @@ import functools
 from dataclasses import replace
 
 from bridge.model.events import Member
-from bridge.model.facts import Effort, Facts, Glance, Place, Unread
+from bridge.model.facts import TRACE_DEPTH, Effort, Facts, Glance, Place, Unread
 from bridge.model.waits import Blocked
 from bridge.rules import names, test_cases
 from bridge.rules.libraries import is_library
@@ -16,7 +16,6 @@ from bridge.term import Atom, Pid
 # These only carry a wait out. A stack is shown from the first frame outside them.
 _PLUMBING = {"gen", "gen_server", "gen_statem", "gen_event", "sys", "proc_lib", "erpc", "rpc", "ddbridge"}
 _PLUMBING |= {"Elixir.GenServer", "Elixir.Agent", "Elixir.Task"}
-_TRACE_DEPTH = 8  # The VM's default. A stack trace of this length may have been cut.
 
 
 def from_glance(glance: Glance, kind: str | None, now: float, resource: str | None = None) -> Member:
@@ -87,8 +86,10 @@ def _roles(glance: Glance, application: object) -> list[names.Name]:
     outermost = glance.posture.stack[-1].function.module if glance.posture.stack else None
     if outermost == "init" and not glance.addresses:
         return [names.Name("the node's boot", "the process that boots the node, for which init waits")]
-    if glance.posture.function.module == "application_master" and isinstance(application, Atom):
-        is_master = glance.posture.function.name != "loop_it"
+    if outermost == "application_master" or glance.posture.function.module == "application_master":
+        if not isinstance(application, Atom):
+            return []
+        is_master = glance.posture.function.module == "application_master" and glance.posture.function.name != "loop_it"
         role = f"the {'master' if is_master else 'top process'} of application {application}"
         return [names.Name(role, role)]
     return []
@@ -96,7 +97,7 @@ def _roles(glance: Glance, application: object) -> list[names.Name]:
 
 def _deep_own_frame(facts: Facts, glance: Glance, *, is_member: bool) -> str | None:
     """Under a deep library, the program's own frame is past the end of the stack trace. The frames have no lines."""
-    if len(glance.posture.stack) < _TRACE_DEPTH:
+    if len(glance.posture.stack) < TRACE_DEPTH:
         return None
     frames = (facts.with_effort(max(facts.effort, Effort.NORMAL)) if is_member else facts).frames(glance.pid)
     own = () if isinstance(frames, Unread) else (frame for frame in frames if not is_library(frame.function.module))

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from bridge.model.facts import Effort, Facts, Glance, Pairs, Shape, Unread
+from bridge.model.facts import TRACE_DEPTH, Effort, Facts, Glance, Pairs, Place, Shape, Unread
 from bridge.rules import slots
+from bridge.rules.libraries import is_library
 from bridge.rules.spelling import module_text, pid_text, shape_text
 from bridge.term import Atom, Pid
 
@@ -42,10 +43,17 @@ def callback_module(facts: Facts, glance: Glance) -> str | None:
             return str(module)
     match facts.info(glance.pid, "initial_call"):
         case ("erlang", "apply", _) if glance.posture.stack:
-            return glance.posture.stack[-1].function.module
+            return _outermost_module(glance.posture.stack)
         case (Atom() as module, _, _):
             return str(module)
     return None
+
+
+def _outermost_module(stack: tuple[Place, ...]) -> str | None:
+    """The last entry of a stack trace that was cut is often a library's, and says nothing of where the process began."""
+    modules = [place.function.module for place in reversed(stack)]
+    own = next((module for module in modules if not is_library(module)), None)
+    return own or (modules[0] if len(stack) < TRACE_DEPTH else None)
 
 
 def chosen_names(facts: Facts, pid: Pid, *, elixir: bool) -> list[Name]:

@@ -273,6 +273,7 @@ def _kinds(library: Library) -> tuple[Kind, Kind]:
         read=partial(_read_wait_for_holders, library),
         leads=partial(_leads, library),
         shared=True,
+        holding=f"a {library.unit} of {{resource}}",
         worth_showing=True,
         cure=_CURE,
     )

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
 from bridge.model.events import Member
 from bridge.model.facts import Effort, Facts
 from bridge.model.waits import Target
-from bridge.rules import members
+from bridge.rules import calls, members
 from bridge.survey.survey import Survey
 from bridge.survey.waitmap import Group, Waiters
 from bridge.term import Pid
@@ -18,6 +19,8 @@ from bridge.term import Pid
 _MAX_ASKED = 2000
 # Behind a cycle, the stacks of this many may be read to find the program's own frame under a deep library.
 _MAX_SEARCHED = 20
+# A caller with no frame of the program's own is known only by its request, which is read for this many.
+_MAX_REQUESTS = 100
 # A waiter with several monitors is read to find which of them it waits for, up to this many. One beyond that is
 # listed because it is in a call and monitors a stuck process.
 _MAX_READ = 20_000
@@ -51,11 +54,15 @@ async def describe(survey: Survey, pids: Sequence[Pid], *, deadlocked: bool = Fa
     resources = {pid: leads.resource for pid in swept if (leads := waits.leads_of(pid))}
 
     nearest = set(pids[:_MAX_SEARCHED]) if deadlocked else set()
+    near = set(pids[:_MAX_REQUESTS])
 
     def briefly(facts: Facts, pid: Pid) -> Member:
         glance, kind = swept[pid]
-        facts = facts.with_effort(Effort.NORMAL) if pid in nearest else facts
-        return members.briefly(facts, glance, kind.name if kind else None, now, resources.get(pid))
+        searching = facts.with_effort(Effort.NORMAL) if pid in nearest else facts
+        member = members.briefly(searching, glance, kind.name if kind else None, now, resources.get(pid))
+        if pid in near and member.waits == "call" and not member.own_frame:
+            return replace(member, request=calls.request_of(facts, pid))
+        return member
 
     asked = [pid for pid in pids[:_MAX_ASKED] if pid in swept]
     found: dict[Pid, Member | None] = dict(

@@ -38,6 +38,14 @@ def test_child_ids_labels_applications_and_requests(cluster, shop):
     assert shard.own_frame.startswith("puppet:handle_call/3 (puppet.erl:")
 
 
+def test_a_crowd_with_no_frame_of_its_own_is_known_by_its_request(cluster, shop):
+    shop.eval("""
+        puppet:ring([puppet:start(a), puppet:start(b)]), timer:sleep(100),
+        [spawn(gen_server, call, [a, {echo, <<"hunter2">>}, infinity]) || _ <- lists:seq(1, 5)]""")
+    blocked = deadlock_of(cluster, shop).blocked
+    assert [member.request for member in blocked if not member.own_frame] == ["{echo,_}"] * 5
+
+
 def test_a_via_name_is_learnt_from_its_caller(cluster):
     node = cluster.beam(sources=[HERE.parent / "support", HERE / "costly.erl"], watch=False)
     node.eval(
@@ -60,7 +68,8 @@ def test_a_registry_key_and_the_own_frame_under_a_deep_library(with_elixir, clus
 
 def test_a_cycle_through_an_application_starts_at_the_programs_own_code(cluster, shop):
     shop.eval("scenes:application_start(node())")
-    first = deadlock_of(cluster, shop).cycle[0]
+    first, master, top, *_ = deadlock_of(cluster, shop).cycle
+    assert (master.label, top.label) == ("the master of application starts", "the top process of application starts")
     assert (first.module, first.resource) == ("puppet", "application starts to start")
 
 

@@ -31,6 +31,7 @@ def test_a_cycle_of_locks_is_found_as_it_forms_and_keeps_its_id_over_the_retries
         report = watch.wait_for("deadlock")
         assert_cycles(staged, watch.events)
         assert {member.resource for member in report.cycle} == {"global lock {shelf,1}", "global lock {shelf,2}"}
+        assert {member.module for member in report.cycle} == {"contention"}
         assert [each.id for _ in range(3) for each in checked(cluster, nodes[0]).deadlocks] == [report.id] * 3
         nodes[0].eval("exit(Pid, kill)", Pid=staged["deadlock"][0][0])
         assert watch.wait_for("resolved").id == report.id

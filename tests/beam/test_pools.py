@@ -55,7 +55,7 @@ def test_a_leak_is_named_as_one(cluster, nodes):
     stage(*nodes, SCENES, ["leaked"])
     (stall,) = checked(cluster, nodes[0]).events
     assert (stall.end.name, stall.state, len(stall.blocked)) == ("leaker", "idle", 2)
-    assert "still holds pool leaky" in stall.detail
+    assert "still holds a worker of pool leaky" in stall.detail
 
 
 def test_a_pool_is_followed_again_once_its_manager_goes_on(cluster, nodes):

@@ -37,7 +37,7 @@ def test_no_false_deadlock_no_missed_one_and_no_leak(ddbridge_cluster):
     ladder = [(Atom("rung"), node.name) for node in (beams[0], python, beams[1])]
 
     async def resources():
-        router = python.node._client.router
+        router = python.node._requester.router
         held = sum(len(process.watchers) + len(process.links) for process in router.processes())
         tables = (len(router.monitors), len(router.replies), held, len(python.node._detector.monitors.waiting))
         return len(asyncio.all_tasks()), len(list(Path("/proc/self/fd").iterdir())), *tables

@@ -22,6 +22,7 @@ from bridge.model.events import Event
 @click.command()
 @click.argument("nodes", nargs=-1, metavar="[NODE]...")
 @options.follow
+@options.own_name
 @click.option("--proxy", multiple=True, metavar="NAME", help="Proxy this registered gen_server. Repeatable.")
 @options.probe_delay()
 @click.option(

@@ -27,6 +27,7 @@ _EARLY_SECONDS = 1.5  # If describing the crowd behind a deadlock takes longer t
 @click.command()
 @click.argument("nodes", nargs=-1, metavar="[NODE|DUMP]...")
 @options.follow
+@options.own_name
 @click.option(
     "--fail-on", type=click.Choice(["suspected", "waiting"]), help="Give status 1 for this verdict, or a worse one."
 )

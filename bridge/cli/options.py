@@ -25,20 +25,12 @@ output_format = click.option(
     help="json prints one event a line.",
 )
 report = click.option("--report", type=PATH, metavar="FILE.html", help="Also write a self-contained page.")
-
-
-def follow(command: Command) -> Command:
-    """How a command visits a cluster: how far, and under which name. `reach` takes the name."""
-    for option in (
-        click.option(
-            "--own-name", metavar="NAME@HOST", help="Dial under this node name, for nodes that use net_kernel:allow."
-        ),
-        click.option(
-            "--follow/--no-follow", default=True, help="Follow the cluster (default), or keep to the named nodes."
-        ),
-    ):
-        command = option(command)
-    return command
+follow = click.option(
+    "--follow/--no-follow", default=True, help="Follow the cluster (default), or keep to the named nodes."
+)
+own_name = click.option(
+    "--own-name", metavar="NAME@HOST", help="Dial under this node name, for nodes that use net_kernel:allow."
+)
 
 
 def probe_delay(default: float = DEFAULT_PROBE_DELAY) -> Callable[[Command], Command]:

@@ -95,7 +95,7 @@ def _introduce(
         who = "a node with no name of its own" if nameless else me.name
         raise ConnectError(
             f"{peer} does not allow {who}; it may allow only listed nodes (net_kernel:allow/1), "
-            "so give ddbridge a node name from that list"
+            "so give ddbridge a node name from that list (--own-name)"
         )
     elif status not in (b"sok", b"sok_simultaneous"):
         raise ConnectError(f"{peer} refused the connection ({status[1:40].decode('latin-1')!a})")

@@ -16,10 +16,10 @@ from bridge.dist.router import Router
 from bridge.dist.settings import Network, dialect_named, node_name
 from bridge.hosting.agent import PythonAgent
 from bridge.hosting.callbacks import Callbacks
-from bridge.hosting.client import Client
 from bridge.hosting.global_names import GlobalNames
 from bridge.hosting.monitor import WaitReporter
 from bridge.hosting.registries import is_global
+from bridge.hosting.requester import Requester
 from bridge.hosting.service import SHUTDOWN, Service, running
 from bridge.hosting.watchdog import Watchdog
 from bridge.model.errors import CallError, ConfigError, Exit
@@ -70,7 +70,7 @@ class Node:
         self._detector.subscribe(_log)
         self._closed = asyncio.Event()
         self._closing: asyncio.Task[None] | None = None
-        self._started: Client | None = None
+        self._started: Requester | None = None
 
     async def __aenter__(self) -> Self:
         if self._started or self._closed.is_set():
@@ -79,7 +79,7 @@ class Node:
         self._kernel = Kernel(router)
         self._agent = self._detector.sites[self.name] = PythonAgent(router, self._detector)
         self._reporter = WaitReporter(self._detector, self._probe_delay)
-        self._started = Client(router, GlobalNames(self._kernel), self._reporter)
+        self._started = Requester(router, GlobalNames(self._kernel), self._reporter)
         self._watchdog = Watchdog(self.name)
         self._detector.start()
         try:
@@ -103,8 +103,8 @@ class Node:
         if not (isinstance(asker, Service) and asker.ending):  # Closing waits for `terminate`.
             await asyncio.shield(self._closing)
 
-    async def _close(self, client: Client) -> None:
-        router = client.router
+    async def _close(self, requester: Requester) -> None:
+        router = requester.router
         await self._detector.close()
         services = [process for process in router.processes() if isinstance(process, Service)]
         for service in services:
@@ -117,7 +117,7 @@ class Node:
         self._reporter.close()
         self._watchdog.close()
         await self._agent.close()
-        await client.names.close()
+        await requester.names.close()
         await router.mesh.close()
 
     async def serve_forever(self) -> None:
@@ -125,7 +125,7 @@ class Node:
         await self._closed.wait()
 
     @property
-    def _client(self) -> Client:
+    def _requester(self) -> Requester:
         if not self._started:
             raise ConfigError(f"{self.name} is not running; use it as `async with Node(...) as node`")
         return self._started
@@ -133,7 +133,7 @@ class Node:
     @property
     def _asker(self) -> Process:
         """The process for which a method acts: the service whose callback is running, or else the node's own."""
-        router, service = self._client.router, running.get()
+        router, service = self._requester.router, running.get()
         return service if service and service.alive and service.router is router else self._kernel
 
     # Services
@@ -150,15 +150,17 @@ class Node:
             raise ConfigError('the name of a service is text or ("global", name)')
         asker = self._asker
         started_by = (asker.label or type(asker.server).__qualname__) if isinstance(asker, Service) else None
-        service = server._service = Service(self._client, server, name if isinstance(name, str) else None, started_by)
+        service = server._service = Service(
+            self._requester, server, name if isinstance(name, str) else None, started_by
+        )
         server.pid, server.node = service.pid, self
         started = _Start(asker, self.name, None)
         started.owner.watch(self.name, service.pid, started.ref, started.fail)
         service.start(started)
         try:
-            await self._client.wait(started)
+            await self._requester.wait(started)
             if isinstance(name, tuple):
-                await self._client.names.register(name[1], service)
+                await self._requester.names.register(name[1], service)
         except BaseException:
             service.interrupt(SHUTDOWN)
             raise
@@ -166,38 +168,38 @@ class Node:
 
     async def stop(self, address: Address, reason: Term = NORMAL, timeout: float | None = None) -> None:
         """Stops a Python or BEAM server as `gen_server:stop` does, and waits until it has gone."""
-        await self._client.stop(self._asker, address, reason, timeout)
+        await self._requester.stop(self._asker, address, reason, timeout)
 
     def whereis(self, name: str) -> Pid | None:
         """The pid of the process that has `name` on this node."""
-        process = self._client.router.find(name)
+        process = self._requester.router.find(name)
         return process.pid if process else None
 
     def mailbox(self, name: str | None = None) -> Mailbox:
         """A plain process, to receive messages and to link and monitor from outside a service."""
-        return Mailbox(self._client.router, name)
+        return Mailbox(self._requester.router, name)
 
     # Other processes and nodes
 
     async def call(self, address: Address, request: Term, timeout: float | None = DEFAULT_TIMEOUT) -> Term:
         """Calls a server and returns its reply. Raises `CallError`. `timeout=None` waits for ever."""
-        return await self._client.call(self._asker, address, request, timeout)
+        return await self._requester.call(self._asker, address, request, timeout)
 
     async def cast(self, address: Address, request: Term) -> None:
-        await self._client.cast(self._asker, address, request)
+        await self._requester.cast(self._asker, address, request)
 
     async def send(self, address: Address | Reference, message: Term) -> None:
-        await self._client.send(self._asker, address, message)
+        await self._requester.send(self._asker, address, message)
 
     async def rpc(
         self, node: str, module: str, function: str, args: Sequence[Term] = (), timeout: float | None = DEFAULT_TIMEOUT
     ) -> Term:
         """Runs a function on a BEAM node. Raises `RemoteError` if it raises, and `CallError`."""
-        return await self._client.rpc(self._asker, node, (module, function, args), timeout)
+        return await self._requester.rpc(self._asker, node, (module, function, args), timeout)
 
     async def connect(self, node: str) -> None:
         """Connects now rather than on first use. Raises `ConnectError` with the likely cause."""
-        await self._client.router.mesh.to(node_name(node)).drain()
+        await self._requester.router.mesh.to(node_name(node)).drain()
 
     async def ping(self, node: str) -> bool:
         """Whether `node` can be reached and accepts our cookie."""
@@ -209,7 +211,7 @@ class Node:
     @property
     def nodes(self) -> list[Atom]:
         """The nodes that are connected."""
-        return [connection.peer for connection in self._client.router.mesh.peers()]
+        return [connection.peer for connection in self._requester.router.mesh.peers()]
 
     # Deadlocks
 

@@ -26,13 +26,13 @@ class GenServer(Callbacks):
 
     async def call(self, address: Address, request: Term, timeout: float | None = DEFAULT_TIMEOUT) -> Term:
         """Calls a server and returns its reply. Raises `CallError`. `timeout=None` waits for ever."""
-        return await self._service.client.call(self._service, address, request, timeout)
+        return await self._service.requester.call(self._service, address, request, timeout)
 
     async def cast(self, address: Address, request: Term) -> None:
-        await self._service.client.cast(self._service, address, request)
+        await self._service.requester.cast(self._service, address, request)
 
     async def send(self, address: Address | Reference, message: Term) -> None:
-        await self._service.client.send(self._service, address, message)
+        await self._service.requester.send(self._service, address, message)
 
     def stop(self, reason: Term = NORMAL) -> None:
         """Stops the service once the current callback has returned. A call still gets its reply."""

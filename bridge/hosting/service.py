@@ -17,7 +17,7 @@ from bridge.dist.calls import GEN_CALL, GEN_CAST, SYSTEM, Pending
 from bridge.dist.process import NORMAL
 from bridge.hosting import system
 from bridge.hosting.callbacks import NO_REPLY, Callbacks, Caller
-from bridge.hosting.client import Client
+from bridge.hosting.requester import Requester
 from bridge.hosting.waiter import Waiter
 from bridge.model.errors import Exit
 from bridge.term import Atom, Pid, Reference, Term, TermError, format_term
@@ -38,9 +38,11 @@ _REASON_FRAMES = 8  # An exit reason holds as many frames as an Erlang stack tra
 class Service(Waiter):
     """Runs the callbacks of `server` in one task. `started_by` is the label of the service that started it."""
 
-    def __init__(self, client: Client, server: Callbacks, name: str | None, started_by: str | None = None) -> None:
-        super().__init__(client.router, name)
-        self.client = client
+    def __init__(
+        self, requester: Requester, server: Callbacks, name: str | None, started_by: str | None = None
+    ) -> None:
+        super().__init__(requester.router, name)
+        self.requester = requester
         self.server = server
         self.trap_exit = server.trap_exit
         self.started_by = started_by
@@ -61,7 +63,7 @@ class Service(Waiter):
         """Its local or global name, as a report shows it."""
         if self.name is not None:
             return str(self.name)
-        if name := self.client.names.name_of(self):
+        if name := self.requester.names.name_of(self):
             return str(name.key) if isinstance(name.key, str) else format_term(name.key, 120)
         return None
 

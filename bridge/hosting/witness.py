@@ -115,7 +115,7 @@ def _timeout(pending: Pending, waiting: list[asyncio.Task[Term]]) -> float | Non
 
 
 def _other_names(service: Service) -> tuple[str, ...]:
-    if name := service.client.names.name_of(service):
+    if name := service.requester.names.name_of(service):
         return (format_term(name.term, _MAX_NAME),)
     if service.name is None and service.started_by:
         return (f"started by {service.started_by}",)

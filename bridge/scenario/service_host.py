@@ -86,5 +86,5 @@ class ScenarioStage(GenServer):
                     await self.node.connect(node)
                 except BridgeError:
                     return (_ERROR, node)
-                self._dialled.append(self.node._client.router.mesh.to(node))
+                self._dialled.append(self.node._requester.router.mesh.to(node))
         return _OK

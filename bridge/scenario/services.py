@@ -11,8 +11,8 @@ from collections import OrderedDict
 from collections.abc import Sequence
 
 from bridge.dist.calls import Request
-from bridge.hosting.client import Client
 from bridge.hosting.node import Node
+from bridge.hosting.requester import Requester
 from bridge.hosting.server import Caller, GenServer
 from bridge.hosting.service import SHUTDOWN, running
 from bridge.model.errors import CallError, ConfigError, Exit
@@ -37,7 +37,7 @@ class ServiceGroup:
         self.steps: list[Term] = []
         self._node = node
         self._actors: list[ScriptedService] = []
-        self._unmonitored = Client(node._client.router, node._client.names, None)
+        self._unmonitored = Requester(node._requester.router, node._requester.names, None)
 
     async def start(self, index: int, workers: Sequence[int], monitored: bool) -> Pid:
         """Starts one actor, which is a router if it has `workers`."""
@@ -52,7 +52,7 @@ class ServiceGroup:
             running.reset(asker)
         self._actors.append(actor)
         if not monitored:
-            actor._service.client = self._unmonitored
+            actor._service.requester = self._unmonitored
         return pid
 
     def stop(self) -> None:
@@ -107,7 +107,7 @@ class ScriptedService(GenServer):
         self._record(_CALL, callee, request[2])
         try:
             # `self.call` would refuse a call to oneself, which in a scenario is a cycle of one.
-            return await self._service.client.wait(Request(self._service, pid, request, None))
+            return await self._service.requester.wait(Request(self._service, pid, request, None))
         except CallError:
             raise Exit(SHUTDOWN) from None  # The run is over or a node is lost. The runner reports which.
 

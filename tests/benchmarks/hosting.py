@@ -66,10 +66,10 @@ class Repeater(GenServer):
 
 async def monitoring(node):
     await node.start(Hop(), "echo")
-    repeater, reporter, rounds = await node.start(Repeater()), node._client.reporter, []
+    repeater, reporter, rounds = await node.start(Repeater()), node._requester.reporter, []
     for _ in range(41):
         pair = []
-        for node._client.reporter in (reporter, None):
+        for node._requester.reporter in (reporter, None):
             pair.append(await node.call(repeater, 2000, None))
         rounds.append(pair)
     show("microseconds a call between two hosted services", [monitored * 500 for monitored, _ in rounds], "{:.1f}")

@@ -246,7 +246,7 @@ async def main():
         node.mailbox("box")
         used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (used + (int(sys.argv[1]) << 20),) * 2)
-        print(node._client.router.mesh.port, flush=True)
+        print(node._requester.router.mesh.port, flush=True)
         await asyncio.get_running_loop().connect_read_pipe(lambda: leaving, sys.stdin)
         await leaving.gone.wait()
 

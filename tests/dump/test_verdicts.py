@@ -34,9 +34,7 @@ def assert_alike(cluster, folder, nodes, count):
     return from_dumps
 
 
-@pytest.mark.parametrize(
-    "group", ["calls", "lifecycle", "unprovable", ["application_start"]], ids=str
-)
+@pytest.mark.parametrize("group", ["calls", "lifecycle", "unprovable", ["application_start"]], ids=str)
 def test_stuck_scenes(cluster, shop, depot, group, tmp_path):
     result = assert_alike(cluster, tmp_path, [shop, depot], len(stage(shop, depot, group)))
     assert {member.waited_ms for report in result.deadlocks for member in report.cycle} <= {None}

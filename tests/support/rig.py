@@ -175,7 +175,7 @@ async def failure(work):
 
 
 def router(node):
-    return node._client.router
+    return node._requester.router
 
 
 def port_of(node):

@@ -1,6 +1,6 @@
 """Makes the calls, casts, rpcs and stops of a node's processes, by any kind of address.
 
-`Node` and `GenServer` both go through this class. The public, blocking `bridge.Client` is in blocking.py.
+`Node` and `GenServer` both go through this class.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from bridge.term import Atom, Pid, Reference, Term, TermError
 _CALLING_SELF = Atom("calling_self")
 
 
-class Client:
+class Requester:
     """Each method acts for its `owner`. `reporter` is None only for the unmonitored baseline of experiments."""
 
     def __init__(self, router: Router, names: GlobalNames, reporter: WaitReporter | None) -> None:

@@ -19,6 +19,8 @@ _MASTER, _CONTROLLER = "application_master", Atom("application_controller")
 _STARTS = "waits for an application to start, which depends on {next}"
 _STOPS = "waits for an application to stop, which depends on {next}"
 _IDLE = ("gen_server", "loop")
+# At the node's shutdown, the controller waits for each master in a fun of `terminate/2`. The second is OTP 27's on.
+_STOPPING_ALL = ((_CONTROLLER, "-terminate/2-fun-0-"), (_CONTROLLER, "-terminate/2-F/0-0-"))
 # What an application is to do, the tag of such a wait, and where the process that sees to it waits.
 _HANDED_ON = (("start", "starting", (_MASTER, "init_loop")), ("stop", "stopping", (_MASTER, "call")))
 
@@ -119,7 +121,7 @@ FAMILY = Family(
         Kind(
             name="application_stop",
             sentence=_STOPS,
-            functions=((_MASTER, "terminate_loop"), (_CONTROLLER, "-terminate/2-fun-0-")),
+            functions=((_MASTER, "terminate_loop"), *_STOPPING_ALL),
             read=lambda evidence, glance: await_exit("application_stop", evidence, glance, monitors=False),
             leads=must_read,
         ),

@@ -42,7 +42,7 @@ def callback_module(facts: Facts, glance: Glance) -> str | None:
         case (Atom() as module, _, _):
             return str(module)
     match facts.info(glance.pid, "initial_call"):
-        case ("erlang", "apply", _) if glance.posture.stack:
+        case ("erlang", "apply", _) | ("erpc", _, _) if glance.posture.stack:
             return _outermost_module(glance.posture.stack)
         case (Atom() as module, _, _):
             return str(module)

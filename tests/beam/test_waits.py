@@ -90,6 +90,24 @@ def test_a_cycle_that_another_process_could_break_is_only_suspected(cluster, sho
     assert all("deferred" in report.reason for report in cycles(result.events))
 
 
+def test_a_reply_that_is_still_on_its_way_makes_no_deadlock(cluster, shop, depot):
+    """While `shop` reads nothing from `depot`, both nodes show a whole cycle. The last look must wait for the reply."""
+    shop.eval(
+        """{A, B, C} = {puppet:start(a), erpc:call(Depot, puppet, start, [b]), erpc:call(Depot, puppet, start, [c])},
+        Early = fun(From, State) ->
+            receive go -> gen_server:reply(From, ok) end, gen_server:call(C, {echo, 1}, infinity), {noreply, State}
+        end,
+        puppet:tell(A, fun() -> gen_server:call(B, {return, Early}, infinity) end), timer:sleep(100),
+        puppet:tell(C, scenes:ask(A)), timer:sleep(100),
+        {_, Socket} = lists:keyfind(Depot, 1, erlang:system_info(dist_ctrl)),
+        ok = inet:setopts(Socket, [{active, false}]),
+        B ! go,
+        spawn(fun() -> timer:sleep(4000), inet:setopts(Socket, [{active, true}]) end), timer:sleep(100)""",
+        Depot=depot.name,
+    )
+    assert cycles(checked(cluster, shop).events) == []
+
+
 def test_a_suspicion_is_resolved_when_the_deferred_reply_comes(cluster, shop):
     with watching(cluster, shop) as watch:
         shop.eval("""

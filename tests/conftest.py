@@ -1,5 +1,13 @@
 import signal
 
+import pytest
+
 # A shell's background job ignores SIGINT, and so would the commands that our tests interrupt.
 if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture
+def with_elixir(monkeypatch):
+    """Elixir's own modules are compiled for the Erlang that came with it."""
+    monkeypatch.delenv("ERL", raising=False)

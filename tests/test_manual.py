@@ -11,10 +11,19 @@ from pathlib import Path
 
 import pytest
 
+from tests.dump.dumping import dumped
 from tests.support import eventually
+from tests.support.executions import write_files
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MIX_PROJECT = {
+    "mix.exs": 'defmodule Shop.MixProject do\n use Mix.Project\n def project, do: [app: :shop, version: "0.1.0"]\nend',
+    "test/test_helper.exs": """
+        [a, b] = for _ <- 1..2, do: elem(Agent.start(fn -> 0 end), 1)
+        Agent.get(a, fn _ -> Agent.get(b, fn _ -> Agent.get(a, & &1, :infinity) end, :infinity) end, :infinity)""",
+    "test/shop_test.exs": "",
+}
 pytestmark = pytest.mark.ddbridge(watch=False)
 
 
@@ -89,19 +98,22 @@ def test_the_readmes_transcripts(tmp_path, env):
     assert follow("README.md", tmp_path, env) == 1
 
 
-def test_the_readmes_commands(ddbridge_cluster, tmp_path, env):
-    shop = ddbridge_cluster.beam("shop")
-    shop.eval("puppet:ring([puppet:start(orders), puppet:start(stock)])")
+def test_the_readmes_commands(with_elixir, ddbridge_cluster, tmp_path, env):
+    shop, depot = ddbridge_cluster.beam("shop"), ddbridge_cluster.beam("depot")
+    for node in (shop, depot):
+        node.eval("puppet:ring([puppet:start(orders), puppet:start(stock)]), timer:sleep(100)")
+    dumped(tmp_path, depot)[0].rename(tmp_path / "erl_crash.dump")
+    write_files(tmp_path, MIX_PROJECT)
     env |= {"DDBRIDGE_COOKIE": ddbridge_cluster.cookie}
     lines = [line for language, text in blocks("README.md") if language == "sh" for line in text.splitlines()]
     commands = [line.replace("shop@db1", shop.name) for line in lines if line.startswith("ddbridge ")]
-    assert len(commands) >= 3
+    assert len(commands) >= 5
     for command in commands:
         with contextlib.closing(Terminal(command, tmp_path, env)) as terminal:
             terminal.shows(["... -> ..."])
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
 def test_links(page):
     def exists(link):
         path, _, anchor = link.partition("#")

@@ -18,9 +18,3 @@ def depot(cluster, shop):
     node = cluster.beam("depot", watch=False)
     assert shop.eval("pong = net_adm:ping(Depot), global:sync()", Depot=node.name) == "ok"
     return node
-
-
-@pytest.fixture
-def with_elixir(monkeypatch):
-    """Elixir's own modules are compiled for the Erlang that came with it."""
-    monkeypatch.delenv("ERL", raising=False)

@@ -1,10 +1,10 @@
 import pytest
 
-from tests.beam.conftest import cluster, depot, shop, with_elixir
+from tests.beam.conftest import cluster, depot, shop
 from tests.dump.dumping import SECRET, Sample, dumped
 from tests.support import eventually
 
-__all__ = ["cluster", "depot", "shop", "with_elixir"]
+__all__ = ["cluster", "depot", "shop"]
 
 _SAMPLES = []
 

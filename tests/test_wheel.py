@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 from bridge.beam import bytecode
-from tests.support.commands import cycle_names, ddbridge, events_of
+from tests.support import cycle_names
+from tests.support.commands import ddbridge, events_of
 
 ROOT = Path(__file__).parents[1]
 

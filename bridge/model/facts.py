@@ -123,7 +123,7 @@ class Glance(NamedTuple):
 
     pid: Pid
     posture: Posture
-    addresses: tuple[Target, ...] = ()  # Its registered name, and any relay in front of it.
+    addresses: tuple[Target, ...] = ()  # Its registered name; ddbridge_addresses.erl tells of the rare others.
     queue: int = 0
     watched_from: tuple[Atom, ...] = ()  # The other nodes from which it is monitored, as a callee is by its caller.
     moving: bool = False  # It ran between the last two looks, and was then found in the same function.
@@ -180,7 +180,7 @@ class Facts:
         return self.each(lambda read: read(), reads)
 
     def glance(self, target: Target) -> Glance | None:
-        """The process at this address, or behind the relay there. None if there is none, or it cannot be seen."""
+        """The process at this address. None if there is none, or it cannot be seen."""
         found = self.ask(node_of(target), "glance", target)
         return found if isinstance(found, Glance) else None
 

@@ -119,8 +119,10 @@ work({facts, Questions}, _) ->
     {ok, Answers, Microseconds};
 work({flush, Node}, _) ->
     %% The node's net_kernel is not needed for this: the monitor's answer comes back behind all that we have sent.
-    _ = ddbridge_send:call({ddbridge_nobody, Node}, flush, timeout_ms(watcher)) =:= {error, noproc} orelse error(not_flushed),
-    ok;
+    case ddbridge_send:call({ddbridge_nobody, Node}, flush, timeout_ms(watcher)) of
+        {error, noproc} -> ok;
+        _ -> error(not_flushed)
+    end;
 work({self_test, Watcher}, #agent{identity = #{module := Module}}) ->
     ddbridge_self_test:stage(Module, Watcher);
 work({forward, Node, Request}, _) ->

@@ -20,7 +20,8 @@ wide_slot_parts() -> 100000.
 -spec frames_at_each_end() -> pos_integer().
 frames_at_each_end() -> 48.
 
-%% Returns the frames, innermost first. In frames of the module Wide, slots are cut late; in those of Text, text is kept.
+%% Returns the frames, innermost first. Slots are cut late in the frames of the module Wide, and keep their text in
+%% those of the module Text.
 -spec read(pid(), ddbridge_cost:effort(), module(), module()) -> [frame()] | {unread, costly | sensitive}.
 read(Pid, Effort, Wide, Text) ->
     case ddbridge_cost:may_read_stack(Pid, Effort) andalso process_info(Pid, backtrace) of
@@ -121,7 +122,10 @@ function(Heading) ->
 -spec slot(binary(), boolean(), boolean()) -> ddbridge_shape:shape().
 slot(Printed, IsWide, KeepsText) ->
     Parts = if IsWide -> wide_slot_parts(); true -> slot_parts() end,
-    ddbridge_printed:shape(Printed, Parts, case KeepsText orelse is_name(Printed) of true -> keep_text; false -> hide_text end).
+    case KeepsText orelse is_name(Printed) of
+        true -> ddbridge_printed:shape(Printed, Parts, keep_text);
+        false -> ddbridge_printed:shape(Printed, Parts, hide_text)
+    end.
 
 -spec is_name(binary()) -> boolean().
 is_name(<<"{via,", _/bits>>) -> true;

@@ -39,7 +39,8 @@ take(Pid) ->
     case process_info(Pid, Items) of
         [{_, Function}, {_, Stack}, {_, Monitors}, {_, Watchers}, {_, Queue}, {_, Reductions}] ->
             Addresses = ddbridge_addresses:known_as(Pid),
-            OfRelays = [Each || Relay <- Addresses, is_pid(Relay), Each <- ddbridge_process:info(Relay, monitored_by, [])],
+            Relays = [Relay || Relay <- Addresses, is_pid(Relay)],
+            OfRelays = [Each || Relay <- Relays, Each <- ddbridge_process:info(Relay, monitored_by, [])],
             #{
                 pid => Pid,
                 function => Function,
@@ -69,7 +70,8 @@ place({Module, Function, Arguments, Location}) when is_list(Arguments) ->
     place({Module, Function, length(Arguments), Location});
 place({Module, Function, Arity, Location}) ->
     File = lists:takewhile(fun(C) -> C =/= $/ end, lists:reverse(proplists:get_value(file, Location, ""))),
-    {Module, Function, Arity, unicode:characters_to_binary(lists:reverse(File)), proplists:get_value(line, Location, 0)}.
+    Line = proplists:get_value(line, Location, 0),
+    {Module, Function, Arity, unicode:characters_to_binary(lists:reverse(File)), Line}.
 
 %% Says whether a process that is now in Function may be waiting. Clue tells what else is known of it.
 %%

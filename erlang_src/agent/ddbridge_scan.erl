@@ -114,7 +114,8 @@ list(Scan) ->
 -spec likely(number(), scan()) -> {[pid()], number(), scan()}.
 likely(Allowance, #scan{likely_left = [], likely = Likely} = Scan) ->
     Now = now_ms(),
-    Registered = maps:from_list([{Pid, {-1, Now}} || Name <- registered(), Pid <- [ddbridge_addresses:find({Name, node()})], is_pid(Pid)]),
+    Named = [Pid || Name <- registered(), Pid <- [ddbridge_addresses:find({Name, node()})], is_pid(Pid)],
+    Registered = maps:from_keys(Named, {-1, Now}),
     IsLikely = fun(Pid, {_, ChangedAt}) -> is_map_key(Pid, Registered) orelse Now - ChangedAt < active_ms() end,
     Renewed = maps:merge(Registered, maps:filter(IsLikely, Likely)),
     {Ran, Cost, Done} = likely_slice(Allowance, Scan#scan{likely = Renewed, likely_left = maps:keys(Renewed)}),
@@ -136,8 +137,10 @@ find_those_that_ran([Pid | Rest], Allowance, Now, {Ran, Count, Likely}) when All
     case ddbridge_process:info(Pid, reductions, gone) of
         gone -> find_those_that_ran(Rest, Left, Now, {Ran, Count + 1, maps:remove(Pid, Likely)});
         Old -> find_those_that_ran(Rest, Left, Now, {Ran, Count + 1, Likely});
-        New when New - Old =< 2 -> find_those_that_ran(Rest, Left, Now, {Ran, Count + 1, Likely#{Pid => {New, ChangedAt}}});
-        New -> find_those_that_ran(Rest, Left - cost(slow) / 2, Now, {[Pid | Ran], Count + 1, Likely#{Pid => {New, Now}}})
+        New when New - Old =< 2 ->
+            find_those_that_ran(Rest, Left, Now, {Ran, Count + 1, Likely#{Pid => {New, ChangedAt}}});
+        New ->
+            find_those_that_ran(Rest, Left - cost(slow) / 2, Now, {[Pid | Ran], Count + 1, Likely#{Pid => {New, Now}}})
     end;
 find_those_that_ran(Rest, _, _, {Ran, Count, Likely}) ->
     {Ran, Count, Rest, Likely}.

@@ -52,7 +52,8 @@ binary(Bytes, Text) ->
 
 -spec string([term()], text()) -> shape().
 string(Characters, Text) ->
-    case Text =:= keep_text andalso length(Characters) =< max_text() andalso io_lib:printable_unicode_list(Characters) of
+    IsKept = Text =:= keep_text andalso length(Characters) =< max_text(),
+    case IsKept andalso io_lib:printable_unicode_list(Characters) of
         true -> <<2, (unicode:characters_to_binary(Characters))/bits>>;
         false -> hidden()
     end.

@@ -144,7 +144,8 @@ start(Node, Module, Function, Arguments) ->
 await(Ref, Timeout) ->
     receive
         {spawn_reply, Ref, error, Reason} -> {error, Reason};
-        {'DOWN', Ref, process, _, Result} when is_reference(element(1, Result)) -> {ok, erlang:delete_element(1, Result)};
+        {'DOWN', Ref, process, _, Result} when is_reference(element(1, Result)) ->
+            {ok, erlang:delete_element(1, Result)};
         {'DOWN', Ref, process, _, Reason} -> {error, Reason}
     after Timeout ->
         {error, timeout}

@@ -140,19 +140,22 @@ one_round(#sweep{share = Share, scan = Scan, waiters = Waiters, reserve = Reserv
 look(Limit, Followed, Waiters) ->
     Led = ddbridge_waiters:follow_leads(Limit / 2, follow(Followed, Waiters)),
     _ = ddbridge_waiters:has_unreported(Led) andalso timer:sleep(moment_ms(paced)),
-    {_, Reviewed} = ddbridge_waiters:review(reviews_each_round(), unlimited(), ddbridge_waiters:second_looks(Limit, Led)),
+    Looked = ddbridge_waiters:second_looks(Limit, Led),
+    {_, Reviewed} = ddbridge_waiters:review(reviews_each_round(), unlimited(), Looked),
     Reviewed.
 
 -spec follow([pid()], ddbridge_waiters:waiters()) -> ddbridge_waiters:waiters().
 follow(Pids, Waiters) ->
-    lists:foldl(fun(Pid, Acc) -> ddbridge_waiters:ask(Pid, followed, ddbridge_waiters:recheck(Pid, Acc)) end, Waiters, Pids).
+    Follow = fun(Pid, Acc) -> ddbridge_waiters:ask(Pid, followed, ddbridge_waiters:recheck(Pid, Acc)) end,
+    lists:foldl(Follow, Waiters, Pids).
 
 %% Takes the casts of the watcher, which may come while a poll is open.
 -spec take_hints(#sweep{}) -> #sweep{}.
 take_hints(Sweep) ->
     receive
         {follow, Targets} ->
-            take_hints(Sweep#sweep{followed = [Pid || Each <- Targets, Pid <- [ddbridge_addresses:find(Each)], is_pid(Pid)]})
+            Pids = [Pid || Each <- Targets, Pid <- [ddbridge_addresses:find(Each)], is_pid(Pid)],
+            take_hints(Sweep#sweep{followed = Pids})
     after 0 ->
         Sweep
     end.

@@ -61,8 +61,8 @@ max_early_leads() -> 8.
 -spec idle_work(integer()) -> pos_integer().
 idle_work(Arrived) -> 14 + 50 * max(0, Arrived).
 
-%% The looks of other tools add reductions too, as does a code purge, but they leave the heap as it is, which no new call
-%% does. Beyond this much work, the heap may have come round to the same state by chance.
+%% The looks of other tools add reductions too, as does a code purge, but they leave the heap as it is, which no new
+%% call does. Beyond this much work, the heap may have come round to the same state by chance.
 -spec max_others_work() -> pos_integer().
 max_others_work() -> 1000.
 
@@ -125,7 +125,8 @@ enqueue(#row{pid = Pid, queue = Queue}, #waiters{urgent = Urgent} = Waiters) ->
     Targets = [Target || {process, Target} <- ddbridge_process:info(Pid, monitors, [])],
     Callers = [Caller || Queue =< Few, Caller <- ddbridge_process:info(Pid, monitored_by, []), is_pid(Caller)],
     Cost = 2 * cost(ask) + cost(neighbour) * (length(Targets) + length(Callers)),
-    add_leads(lists:sublist(Targets, Few) ++ lists:sublist(Callers, Few), spend(Cost, Waiters#waiters{urgent = [Pid | Urgent]})).
+    Leads = lists:sublist(Targets, Few) ++ lists:sublist(Callers, Few),
+    add_leads(Leads, spend(Cost, Waiters#waiters{urgent = [Pid | Urgent]})).
 
 -spec add_leads([ddbridge_addresses:target()], waiters()) -> waiters().
 add_leads([], Waiters) -> Waiters;
@@ -251,7 +252,8 @@ note_posture(#{stack := Stack, monitors := Monitors} = Glance, #waiters{postures
             {Index, Waiters};
         #{} ->
             Index = map_size(Postures),
-            {Index, Waiters#waiters{postures = Postures#{{Stack, Monitors} => {Index, ddbridge_glance:posture(Glance)}}}}
+            Entry = {Index, ddbridge_glance:posture(Glance)},
+            {Index, Waiters#waiters{postures = Postures#{{Stack, Monitors} => Entry}}}
     end.
 
 -spec drop(#row{}, waiters()) -> waiters().

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bridge import Atom, Pid
-from tests.support import eventually
+from tests.support import cycle_names, cycles, eventually
 from tests.support.watching import checked, watching
 
 SUPPORT, SCENES = Path(__file__).parents[1] / "support", Path(__file__).parent / "waits"
@@ -56,10 +56,6 @@ def by_scene(staged, reports):
     return {scene: theirs[0] for scene, theirs in found.items() if len(theirs) == 1}
 
 
-def cycles(events):
-    return [event for event in events if event.event in ("deadlock", "suspected")]
-
-
 def assert_found(cluster, nodes, module, group):
     """`attach` reports each scene as it forms, and `check` once it stands. Returns the members and `check`'s reports."""
     event = "deadlock" if group == "stuck" else "suspected"
@@ -85,7 +81,7 @@ def assert_no_cycle(cluster, nodes, module, group="healthy"):
         assert result.verdict == ("clear" if group == "quiet" else "waiting"), _summary(result)
         nodes[0].eval("puppet:ring([puppet:start(a), puppet:start(b)])")  # Shows that the watcher was looking.
         watch.wait_for("deadlock")
-        assert [{member.label for member in report.cycle} for report in cycles(watch.events)] == [{"a", "b"}]
+        assert [cycle_names(report) for report in cycles(watch.events)] == [{"a", "b"}]
     return staged, result
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import eventually
-from tests.support.watching import checked, labels, watching
+from tests.support import cycle_names, eventually
+from tests.support.watching import checked, watching
 
 HERE = Path(__file__).parent
 
@@ -26,5 +26,5 @@ def test_look_alikes_on_three_nodes(cluster, seed):
 
         eventually(every_move_was_played_often, 120)
         first.eval("puppet:ring([puppet:start(a), puppet:start(b)])")  # Shows that the watcher was looking.
-        assert labels(watch.wait_for("deadlock")) == {"a", "b"}
+        assert cycle_names(watch.wait_for("deadlock")) == {"a", "b"}
         assert watch.watcher._detector.monitors.sent["probes"] > 100  # The look-alikes were candidates.

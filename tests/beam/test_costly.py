@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from bridge import Atom, Suspected
-from tests.support import eventually
-from tests.support.watching import checked, labels, watching
+from tests.support import cycle_names, eventually
+from tests.support.watching import checked, watching
 
 HERE = Path(__file__).parent
 RING = "puppet:ring([puppet:start(a), puppet:start(b)]), [costly:await_call(whereis(N)) || N <- [a, b]]"
@@ -38,7 +38,7 @@ def test_it_is_proved_within_the_bound_on_memory(cluster, start, scene):
     node = stuck(start(), scene)
     before = peak_megabytes(node)
     result = checked(cluster, node)
-    assert [labels(report) for report in result.deadlocks] == [{"a", "b"}]
+    assert [cycle_names(report) for report in result.deadlocks] == [{"a", "b"}]
     assert peak_megabytes(node) - before <= 256
     with watching(cluster, node) as watch:
         assert watch.wait_for("deadlock").id == result.deadlocks[0].id
@@ -52,8 +52,8 @@ def test_what_is_too_costly_is_unknown_until_asked_for(cluster, start, scene):
     assert (result.verdict, peak_megabytes(node) - before <= 64) == ("unknown", True)
     assert "too large to read safely" in result.reason
     assert "--thorough" in result.reason
-    assert [labels(event) for event in result.events if isinstance(event, Suspected)] == [{"a", "b"}]
-    assert [labels(report) for report in checked(cluster, node, thorough=True).deadlocks] == [{"a", "b"}]
+    assert [cycle_names(event) for event in result.events if isinstance(event, Suspected)] == [{"a", "b"}]
+    assert [cycle_names(report) for report in checked(cluster, node, thorough=True).deadlocks] == [{"a", "b"}]
 
 
 def test_a_hidden_mailbox_is_not_taken_for_an_empty_one(cluster, start):

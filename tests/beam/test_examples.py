@@ -11,8 +11,8 @@ from bridge import Atom
 from bridge.beam.bytecode import APPLICATION
 from bridge.beam.toolchain import elixir_code_paths
 from bridge.beam.watcher import proxies_of
-from tests.support import eventually
-from tests.support.watching import labels, traces, watching
+from tests.support import cycle_names, eventually
+from tests.support.watching import traces, watching
 
 ROOT = Path(__file__).parents[2]
 
@@ -44,7 +44,7 @@ def test_example(with_elixir, cluster, tmp_path, language, build, module):
         assert proxies_of(watch.watcher)[node.name].passed >= 1
         node.eval("Module:pay(ann, bob, 1), Module:pay(bob, ann, 1)", Module=Atom(module))
         deadlock = watch.wait_for("deadlock")
-    assert labels(deadlock) == {"ann", "bob"}
+    assert cycle_names(deadlock) == {"ann", "bob"}
     assert {(member.language, member.module, member.waits) for member in deadlock.cycle} == {(language, module, "call")}
     assert all("handle_cast/2 (account.e" in member.stack[0] for member in deadlock.cycle)
     eventually(lambda: not [trace for trace in traces(node) if isinstance(trace, Atom) and trace != "ddbridge"])

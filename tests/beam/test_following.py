@@ -5,8 +5,8 @@ import asyncio
 import pytest
 
 from bridge import Atom, ConnectError, check
-from tests.support import Hop, eventually
-from tests.support.watching import checked, labels, watching
+from tests.support import Hop, cycle_names, eventually
+from tests.support.watching import checked, watching
 
 
 def python(cluster, name, *services):
@@ -40,7 +40,7 @@ def test_a_cycle_through_two_hidden_python_nodes_is_reported_once_by_every_obser
         )
         deadlock = watch.wait_for("deadlock")
         assert [member.runtime for member in deadlock.cycle].count("python") == 2
-        assert labels(deadlock) == {"stock", "pricing", "tax"}
+        assert cycle_names(deadlock) == {"stock", "pricing", "tax"}
         for reports in (lambda: first.node.deadlocks, lambda: checked(cluster, second).deadlocks):
             assert [report.id for report in eventually(reports)] == [deadlock.id]
         assert len(watch.of("deadlock")) == 1
@@ -52,10 +52,10 @@ def test_without_following_the_python_nodes_own_monitors_carry_the_probes(cluste
         "puppet:start(stock), puppet:ring(Ring)", Ring=[at(shop, "stock"), at(first, "pricing"), at(second, "tax")]
     )
     with watching(cluster, shop, follow=False) as watch:
-        assert labels(watch.wait_for("deadlock")) == {"stock", "pricing", "tax"}
+        assert cycle_names(watch.wait_for("deadlock")) == {"stock", "pricing", "tax"}
         assert watch.of("attached")[0].nodes == (shop.name,)
     result = checked(cluster, shop, follow=False)
-    assert [labels(report) for report in result.deadlocks] == [{"stock", "pricing", "tax"}]
+    assert [cycle_names(report) for report in result.deadlocks] == [{"stock", "pricing", "tax"}]
 
 
 def test_a_long_wait_is_followed_through_python_to_its_end(cluster, shop):
@@ -105,7 +105,7 @@ def test_nodes_that_join_leave_and_restart(cluster, shop):
         shop.restart()
         assert watch.wait_for("node_up", 2).node == shop.name
         shop.eval("puppet:ring([puppet:start(c), puppet:start(d)])")
-        assert labels(watch.wait_for("deadlock", 2)) == {"c", "d"}
+        assert cycle_names(watch.wait_for("deadlock", 2)) == {"c", "d"}
 
 
 @pytest.mark.parametrize(
@@ -117,7 +117,7 @@ def test_a_deadlock_is_not_reported_again_after_a_reconnection(cluster, shop, cu
         watch.wait_for("deadlock")
         shop.eval(cut, Driver=Atom("ddbridge_test@127.0.0.1"))
         shop.eval("puppet:ring([puppet:start(c), puppet:start(d)])")
-        assert labels(watch.wait_for("deadlock", 2)) == {"c", "d"}
+        assert cycle_names(watch.wait_for("deadlock", 2)) == {"c", "d"}
         assert [event.event for event in watch.events] == ["attached", "deadlock", "deadlock"]
 
 

@@ -9,8 +9,8 @@ import pytest
 
 from bridge import Atom, BridgeError
 from bridge.beam import bytecode
-from tests.support import eventually
-from tests.support.commands import Running, attached, cycle_names
+from tests.support import cycle_names, eventually
+from tests.support.commands import Running, attached
 from tests.support.watching import checked, traces, watching
 
 RING = "puppet:ring([puppet:start(a), puppet:start(b)])"

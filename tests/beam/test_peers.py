@@ -14,9 +14,9 @@ from bridge.beam.channel import DirectChannel
 from bridge.beam.reaching import find_targets
 from bridge.beam.toolchain import find_tool
 from bridge.beam.ways import Ways
-from tests.support import Hop, eventually
-from tests.support.commands import Running, attached, cycle_names, ddbridge, events_of
-from tests.support.watching import checked, labels, traces, watching
+from tests.support import Hop, cycle_names, eventually
+from tests.support.commands import Running, attached, ddbridge, events_of
+from tests.support.watching import checked, traces, watching
 
 APART = ["-connect_all", "false"]
 
@@ -67,7 +67,7 @@ def test_a_node_with_another_cookie_is_inspected_and_a_note_says_how(cluster, sh
     assert (healthy.verdict, healthy.complete, healthy.nodes) == ("clear", True, (shop.name, depot.name))
     assert f"through {shop.name}" in notes(healthy)[depot.name] and "cookie" in notes(healthy)[depot.name]
     ring((shop, "a"), (depot, "b"), (depot, "c"))
-    assert [labels(each) for each in checked(cluster, shop).deadlocks] == [{"a", "b", "c"}]
+    assert [cycle_names(each) for each in checked(cluster, shop).deadlocks] == [{"a", "b", "c"}]
     eventually(lambda: not traces(shop) and not traces(depot))
     assert shop.output == ""
 
@@ -108,7 +108,7 @@ def test_a_dial_that_meets_silence_is_not_waited_out(cluster, chain):
         network = dataclasses.replace(cluster.network, peer_ports=ports, limits=Limits(setup_seconds=600))
         for named in ([near], [far, near]):
             result = checked_with(cluster, network, *named)
-            assert [labels(each) for each in result.deadlocks] == [{"b", "c"}]
+            assert [cycle_names(each) for each in result.deadlocks] == [{"b", "c"}]
             assert "firewall" in notes(result)[far.name]
 
 
@@ -118,7 +118,7 @@ def test_a_named_node_is_reached_over_two_hops_and_no_node_dials(cluster, chain)
     for node in chain:
         node.eval("erlang:trace(whereis(net_kernel), true, ['receive'])")
     result = checked(cluster, far, near)
-    assert [labels(each) for each in result.deadlocks] == [{"b", "c"}]
+    assert [cycle_names(each) for each in result.deadlocks] == [{"b", "c"}]
     assert result.complete and f"through {middle.name}" in notes(result)[far.name]
     eventually(lambda: not any(map(traces, chain)))
     dials = "{messages, All} = process_info(self(), messages), [N || {trace, _, _, {auto_connect, N, _}} <- All]"
@@ -154,7 +154,7 @@ def test_a_net_kernel_that_is_in_a_deadlock_is_reported(cluster, shop, depot):
         Reload = fun() -> net_kernel:get_net_ticktime() end,
         spawn(fun() -> sys:replace_state(net_kernel, fun(State) -> puppet:do(config, Reload), State end, infinity) end)""")
     result = checked(cluster, shop)
-    assert [labels(each) for each in result.deadlocks] == [{"net_kernel", "config"}]
+    assert [cycle_names(each) for each in result.deadlocks] == [{"net_kernel", "config"}]
     assert "net_kernel" in notes(result)[depot.name]
 
 
@@ -183,7 +183,7 @@ def test_a_python_node_behind_a_peer(cluster, shop):
     node.run(node.node.rpc(shop.name, "puppet", "start", [Atom("stock")]))
     shop.eval("puppet:ring(Ring)", Ring=[at(shop, "stock"), at(node, "pricing")])
     result = checked(cluster, shop)
-    assert [labels(each) for each in result.deadlocks] == [{"stock", "pricing"}]
+    assert [cycle_names(each) for each in result.deadlocks] == [{"stock", "pricing"}]
     assert result.complete and f"through {shop.name}" in notes(result)[node.name]
 
 
@@ -204,7 +204,7 @@ def test_a_watcher_keeps_up_through_a_peer(cluster, shop, depot):
         deadlock = watch.wait_for("deadlock")
         shop.eval("[disconnect_node(N) || N <- nodes(hidden), N =/= 'ddbridge_test@127.0.0.1']")
         ring((depot, "c"), (shop, "d"))
-        assert labels(watch.wait_for("deadlock", 2)) == {"c", "d"}
+        assert cycle_names(watch.wait_for("deadlock", 2)) == {"c", "d"}
         assert [event.event for event in watch.events] == ["attached", "note", "deadlock", "deadlock"]
 
         shop.eval("disconnect_node(Depot)", Depot=depot.name)

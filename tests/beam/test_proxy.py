@@ -8,9 +8,9 @@ import pytest
 from bridge import Atom, ConfigError
 from bridge.beam.bytecode import APPLICATION
 from bridge.beam.watcher import proxies_of
-from tests.support import Hop, eventually
+from tests.support import Hop, cycle_names, eventually
 from tests.support.commands import attached
-from tests.support.watching import checked, labels, traces, watching
+from tests.support.watching import checked, traces, watching
 
 HERE = Path(__file__).parent
 SOURCES = [HERE.parent / "support", HERE / "conduct.erl", APPLICATION / "src/ddbridge.erl"]
@@ -105,7 +105,7 @@ def test_a_proxied_lock_is_seen_without_a_sweep(cluster, shop):
             puppet:ring([a, b]),
             puppet:tell(c, fun() -> ddbridge:call(d, {do, fun() -> ddbridge:call(c, x, infinity) end}, 60000) end)""")
         watch.wait_for("deadlock", 2)
-        assert sorted(map(sorted, map(labels, watch.of("deadlock")))) == [["a", "b"], ["c", "d"]]
+        assert sorted(map(sorted, map(cycle_names, watch.of("deadlock")))) == [["a", "b"], ["c", "d"]]
         assert {member.waits for report in watch.of("deadlock") for member in report.cycle} == {"call"}
         assert {report.id for report in checked(cluster, shop).deadlocks} == {r.id for r in watch.of("deadlock")}
 
@@ -119,7 +119,7 @@ def test_a_server_that_is_proxied_while_it_waits(cluster, shop):
     eventually(lambda: shop.eval("process_info(whereis(gate), message_queue_len)")[1] == 1)
     with watching(cluster, shop, proxy=["a"]) as watch:
         shop.eval("gate ! open")
-        assert labels(watch.wait_for("deadlock")) > {"a", "gate"}
+        assert cycle_names(watch.wait_for("deadlock")) > {"a", "gate"}
 
 
 def test_a_server_that_is_stuck_when_ddbridge_leaves_goes_on_later(cluster, shop):
@@ -142,7 +142,7 @@ def test_a_release_with_the_first_module_ddbridge_is_still_proxied(cluster):
         eventually(lambda: passed(watch, node) >= 4)  # Two requests and two replies.
         assert node.eval("[puppet:do(Name, fun() -> get(failed_taps) end) || Name <- [a, b]]") == [None, None]
         node.eval("puppet:tell(a, fun() -> first_release:call(b, {do, fun() -> first_release:call(a, x) end}) end)")
-        assert labels(watch.wait_for("deadlock")) == {"a", "b"}
+        assert cycle_names(watch.wait_for("deadlock")) == {"a", "b"}
 
 
 def test_a_request_that_never_blocked_is_no_lock(cluster, shop):
@@ -164,7 +164,7 @@ def test_a_wait_that_is_over_before_its_callback_raises_no_alarm(cluster, shop):
             puppet:tell(a, fun() -> puppet:do(b, fun() -> ok end), Me ! answered, puppet:hang() end),
             receive answered -> puppet:tell(b, fun() -> puppet:do(a, fun() -> ok end) end) end""")
         shop.eval("puppet:start(c), puppet:start(d), puppet:ring([c, d])")  # Its report ends the test.
-        assert labels(watch.wait_for("deadlock")) == {"c", "d"}
+        assert cycle_names(watch.wait_for("deadlock")) == {"c", "d"}
         assert [event.event for event in watch.events] == ["attached", "deadlock"]
 
 
@@ -176,7 +176,7 @@ def test_hosted_proxied_and_watched_services_in_one_cycle(cluster, shop):
         ring = [(Atom("live"), shop.name), hosted[0], tapped, Atom("watched"), hosted[1]]
         shop.eval("puppet:ring(Ring)", Ring=ring)
         deadlock = watch.wait_for("deadlock")
-        assert labels(deadlock) == {"live", "hosted0", "tapped", "watched", "hosted1"}
+        assert cycle_names(deadlock) == {"live", "hosted0", "tapped", "watched", "hosted1"}
         assert shop.eval("list_to_binary(pid_to_list(P))", P=live).decode() in {m.pid for m in deadlock.cycle}
         assert [each.id for each in eventually(lambda: pythons[1].node.deadlocks)] == [deadlock.id]
         assert [each.id for each in checked(cluster, shop).deadlocks] == [deadlock.id]

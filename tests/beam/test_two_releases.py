@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 
 from bridge import Atom
-from tests.support import Hop, eventually
-from tests.support.commands import Running, attached, cycle_names, ddbridge, events_of
-from tests.support.watching import checked, labels, traces
+from tests.support import Hop, cycle_names, eventually
+from tests.support.commands import Running, attached, ddbridge, events_of
+from tests.support.watching import checked, traces
 
 FIRST_RELEASE = "85a7e7e"
 HOP = """
@@ -69,7 +69,7 @@ def test_a_new_check_beside_an_old_attach(cluster, shop, old, proxy):
         ring(shop, "a", "b")
         seen = first.next("deadlock")
         (deadlock,) = checked(cluster, shop).deadlocks
-        assert (labels(deadlock), deadlock.id) == ({"a", "b"}, seen["id"])
+        assert (cycle_names(deadlock), deadlock.id) == ({"a", "b"}, seen["id"])
         ring(shop, "c", "d")
         assert cycle_names(first.next("deadlock")) == {"c", "d"}
         assert shop.eval("whereis(ddbridge)") == agent
@@ -210,6 +210,6 @@ def test_servers_that_were_built_with_the_old_module_are_proxied_by_a_new_attach
             Back = fun() -> ddbridge:call(a, {echo, 1}, infinity) end,
             puppet:tell(a, fun() -> ddbridge:call(b, {do, Back}, infinity) end)""")
         assert cycle_names(new.next("deadlock")) == {"a", "b"}
-        assert [labels(each) for each in checked(cluster, shop).deadlocks] == [{"a", "b"}]
-    assert [labels(each) for each in checked(cluster, shop).deadlocks] == [{"a", "b"}]
+        assert [cycle_names(each) for each in checked(cluster, shop).deadlocks] == [{"a", "b"}]
+    assert [cycle_names(each) for each in checked(cluster, shop).deadlocks] == [{"a", "b"}]
     assert shop.output == ""

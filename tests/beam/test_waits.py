@@ -4,10 +4,10 @@ from pathlib import Path
 
 import pytest
 
-from bridge import Atom, Deadlock, Suspected
-from tests.support import eventually
+from bridge import Atom
+from tests.support import cycle_names, cycles, eventually
 from tests.support.recording import record
-from tests.support.watching import checked, labels, watching
+from tests.support.watching import checked, watching
 
 HERE = Path(__file__).parent
 UNRECORDED = ("ring_of_150", "among_monitors", "many_stuck_children", "early_answers", "busy_both_ways")
@@ -37,10 +37,6 @@ def fits(expected, report):
 def assert_exactly(staged, reports):
     assert {name: sum(fits(cycle, r) for r in reports) for name, cycle in staged.items()} == dict.fromkeys(staged, 1)
     assert len(reports) == len(staged)
-
-
-def cycles(events):
-    return [event for event in events if isinstance(event, Deadlock | Suspected)]
 
 
 def assert_found_both_ways(cluster, node, staged):
@@ -78,7 +74,7 @@ def test_healthy_twins_stay_silent(cluster, shop, depot):
             assert [event.event for event in result.events if event.event != "stalled"] == []
             assert result.complete
         shop.eval("puppet:ring([puppet:start(a), puppet:start(b)])")  # Shows that the watcher was looking.
-        assert labels(watch.wait_for("deadlock")) == {"a", "b"}
+        assert cycle_names(watch.wait_for("deadlock")) == {"a", "b"}
         assert [event.event for event in watch.events] == ["attached", "deadlock"]
 
 
@@ -128,14 +124,14 @@ def test_the_same_scenes_as_recorded_facts(cluster, shop, depot, group):
     scenes = (
         [group] if group.startswith("application") else [s for s in shop.rpc("scenes", group) if s not in UNRECORDED]
     )
-    cycles = [
+    rings = [
         [pid for pid, _ in cycle if pid != "_"]
         for scene in scenes
         if isinstance(cycle := shop.eval("scenes:Scene(Peer)", Scene=Atom(scene), Peer=depot.name), list)
         and group != "healthy"
     ]
     shop.eval("timer:sleep(300)")
-    proved, unproved = ([], cycles) if group == "unprovable" else (cycles, [])
+    proved, unproved = ([], rings) if group == "unprovable" else (rings, [])
     record(cluster, shop, group, deadlocks=proved, suspicions=unproved)
     assert len(checked(cluster, shop).deadlocks) == len(proved)
 

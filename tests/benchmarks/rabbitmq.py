@@ -18,8 +18,8 @@ import pika
 
 from bridge import Atom
 from tests.benchmarks import new_cluster, show
-from tests.support import eventually
-from tests.support.commands import attached, cycle_names, ddbridge
+from tests.support import cycle_names, eventually
+from tests.support.commands import attached, ddbridge
 from tests.support.watching import traces
 
 SERVER = os.environ.get("RABBITMQ_SERVER", "/usr/lib/rabbitmq/bin/rabbitmq-server")

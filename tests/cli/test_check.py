@@ -4,7 +4,8 @@ import socket
 
 import pytest
 
-from tests.support.commands import cycle_names, ddbridge, events_of
+from tests.support import cycle_names
+from tests.support.commands import ddbridge, events_of
 
 pytestmark = pytest.mark.ddbridge(watch=False)
 RING = "puppet:ring([puppet:start(orders), puppet:start(stock)]), timer:sleep(20)"

@@ -8,8 +8,8 @@ import pytest
 from click.testing import CliRunner
 
 from bridge.cli import main
-from tests.support import eventually
-from tests.support.commands import DDBRIDGE, cycle_names, ddbridge, events_of
+from tests.support import cycle_names, eventually
+from tests.support.commands import DDBRIDGE, ddbridge, events_of
 from tests.support.processes import running_with
 
 

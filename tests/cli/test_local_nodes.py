@@ -3,7 +3,8 @@
 import pytest
 
 from bridge import Atom
-from tests.support.commands import attached, cycle_names, ddbridge, events_of
+from tests.support import cycle_names
+from tests.support.commands import attached, ddbridge, events_of
 from tests.support.rig import free_port
 
 pytestmark = pytest.mark.ddbridge(watch=False)

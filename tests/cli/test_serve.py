@@ -5,8 +5,8 @@ import subprocess
 import pytest
 
 from bridge import Atom
-from tests.support import eventually
-from tests.support.commands import Running, cycle_names, ddbridge
+from tests.support import cycle_names, eventually
+from tests.support.commands import Running, ddbridge
 
 pytestmark = pytest.mark.ddbridge(watch=False)
 SERVICES = """

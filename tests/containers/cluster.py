@@ -5,8 +5,9 @@ import json
 import os
 import secrets
 import subprocess
-import time
 from pathlib import Path
+
+from tests.support import cycles, eventually
 
 ROOT = Path(__file__).parents[2]
 MONITORS = ("orders-monitor", "stock-monitor")
@@ -21,25 +22,13 @@ def docker(*args, check=True, timeout=180, **options):
     return done
 
 
+# Each look into a container starts a process, so the looks are spaced widely.
 def until(probe, seconds=60):
-    """The first true value of `probe()`. Each look starts a process, so they are spaced widely."""
-    deadline = time.monotonic() + seconds
-    while not (value := probe()):
-        assert time.monotonic() < deadline, f"still {value!r} after {seconds} s"
-        time.sleep(0.25)
-    return value
+    return eventually(probe, seconds, pause=0.25)
 
 
 def events_in(text):
     return [json.loads(line) for line in text.splitlines() if line.startswith("{")]
-
-
-def cycles_in(events):
-    return [event for event in events if event["event"] in ("deadlock", "suspected")]
-
-
-def names_in(event):
-    return {member["name"] for member in event["cycle"]}
 
 
 class Cluster:
@@ -102,7 +91,7 @@ class Cluster:
 
     def cycles(self):
         """The deadlocks and suspicions of each container that reports any."""
-        found = {service: cycles_in(self.events(service)) for service in (*MONITORS, "pricing", "loyalty")}
+        found = {service: cycles(self.events(service)) for service in (*MONITORS, "pricing", "loyalty")}
         return {service: events for service, events in found.items() if events}
 
     def disconnect(self, service):

@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.containers.cluster import CYCLE, MONITORS, cycles_in, docker, names_in, until
+from tests.containers.cluster import CYCLE, MONITORS, docker, until
+from tests.support import cycle_names, cycles
 
 pytestmark = [pytest.mark.containers, pytest.mark.timeout(400, func_only=True)]
 
@@ -25,7 +26,7 @@ def outcome(shop, seconds=60):
 def long_callers(shop):
     """The names of those whose calls have lasted. No cycle may stand."""
     status, events = shop.check()
-    assert (status, cycles_in(events)) == (0, [])
+    assert (status, cycles(events)) == (0, [])
     stalls = [event for event in events if event["event"] == "stalled"]
     return {member["name"] for stall in stalls for member in (stall["end"], *stall["blocked"]) if member["waits"]}
 
@@ -51,7 +52,7 @@ def assert_silent_until_a_new_deadlock(shop):
     shop.drive()
     reports = shop.cycles()
     assert reports.keys() >= set(MONITORS)
-    assert [names_in(event) for events in reports.values() for event in events] == [CYCLE] * len(reports)
+    assert [cycle_names(event) for events in reports.values() for event in events] == [CYCLE] * len(reports)
 
 
 def test_a_node_restarts_in_mid_order(shop):
@@ -103,8 +104,8 @@ def test_a_deadlock_that_forms_while_a_monitor_is_dead_is_found_on_its_return(sh
     until(lambda: loyalty_has_called_orders(shop))
     shop.up("stock-monitor")
     for monitor in MONITORS:
-        reports = until(lambda monitor=monitor: cycles_in(shop.events(monitor)))
-        assert [(event["event"], names_in(event)) for event in reports] == [("deadlock", CYCLE)]
+        reports = until(lambda monitor=monitor: cycles(shop.events(monitor)))
+        assert [(event["event"], cycle_names(event)) for event in reports] == [("deadlock", CYCLE)]
 
 
 def test_a_container_is_disconnected_and_its_connections_survive(shop):

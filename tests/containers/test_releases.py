@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.containers.cluster import Cluster, cycles_in, docker, events_in, names_in, until
+from tests.containers.cluster import Cluster, docker, events_in, until
+from tests.support import cycle_names, cycles
 
 pytestmark = [pytest.mark.containers, pytest.mark.timeout(400, func_only=True)]
 
@@ -61,7 +62,7 @@ def test_healthy_twins_are_long_waits_and_no_deadlock(healthy):
 @pytest.mark.parametrize("scene", SCENES)
 def test_a_cycle_is_proved(stuck, scene):
     status, events = stuck
-    (report,) = (event for event in cycles_in(events) if f"stuck_{scene}" in names_in(event))
+    (report,) = (event for event in cycles(events) if f"stuck_{scene}" in cycle_names(event))
     assert (status, report["event"]) == (1, "deadlock")
     assert {member["name"]: member["waits"] for member in report["cycle"]} == {
         f"stuck_{scene}": SCENES[scene],
@@ -98,7 +99,7 @@ def test_the_alias_makes_proxied_servers(lab, stuck, module):
         mark = f"proplists:get_value('$ddbridge', element(2, process_info(whereis({a}), dictionary)))"
         assert lab.erlang("lab", mark) == "proxied"
         lab.erlang("lab", f"spawn({server}, relay, [[{a}, {b}, {a}]]), ok")
-        reports = until(lambda: [event for event in cycles_in(events()) if a in names_in(event)])
-        assert [(event["event"], names_in(event)) for event in reports] == [("deadlock", {a, b})]
+        reports = until(lambda: [event for event in cycles(events()) if a in cycle_names(event)])
+        assert [(event["event"], cycle_names(event)) for event in reports] == [("deadlock", {a, b})]
     finally:
         docker("rm", "--force", monitor)

@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.containers.cluster import CYCLE, MONITORS, NODES, cycles_in, names_in, until
+from tests.containers.cluster import CYCLE, MONITORS, NODES, until
+from tests.support import cycle_names, cycles
 
 pytestmark = [pytest.mark.containers, pytest.mark.timeout(400, func_only=True)]
 
@@ -13,7 +14,7 @@ def test_the_one_command_finds_the_cycle_and_stops_cleanly(project):
     assert all(f"on {node}@{node} (" in done.stdout for node in NODES)
     reports = project.cycles()
     assert reports.keys() >= set(MONITORS)
-    assert [names_in(event) for events in reports.values() for event in events] == [CYCLE] * len(reports)
+    assert [cycle_names(event) for events in reports.values() for event in events] == [CYCLE] * len(reports)
     assert len({events[0]["id"] for events in reports.values()}) == 1
     # Compose stops them with SIGTERM, the nodes in mid-deadlock. One that ignored it would end with 137.
     services = ("cookie", *NODES, *MONITORS)
@@ -31,7 +32,7 @@ def test_the_deadlock_stays_for_a_check_by_hand(shop):
     shop.drive()
     shop.compose("stop", *MONITORS)  # So that it has no help, and must follow the waits from one node.
     status, events = shop.check("orders")
-    assert (status, [names_in(event) for event in cycles_in(events)]) == (1, [CYCLE])
+    assert (status, [cycle_names(event) for event in cycles(events)]) == (1, [CYCLE])
     assert events[0]["id"] == shop.events("stock-monitor", "deadlock")[0]["id"]
 
 

@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.containers.cluster import NODES, cycles_in, events_in, names_in
+from tests.containers.cluster import NODES, events_in
+from tests.support import cycle_names, cycles
 
 pytestmark = [pytest.mark.containers, pytest.mark.timeout(400, func_only=True)]
 
@@ -21,8 +22,8 @@ def setting(tmp_path):
 def test_a_ring_crosses_every_node_and_fails_the_one_command(project, setting):
     ring = setting("{sessions, [{lap, {0, [1, 2, 3, 0]}}]}.")
     assert project.compose("up", "--exit-code-from", "scenario", env=ring, check=False).returncode == 1
-    (report,) = cycles_in(project.events("scenario"))
-    assert (report["event"], names_in(report)) == ("deadlock", {"0", "1", "2", "3"})
+    (report,) = cycles(project.events("scenario"))
+    assert (report["event"], cycle_names(report)) == ("deadlock", {"0", "1", "2", "3"})
     assert {member["node"] for member in report["cycle"]} == {f"{node}@{node}" for node in NODES}
     assert project.events("scenario")[-1]["verdict"] == "deadlock"
 

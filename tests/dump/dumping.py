@@ -7,6 +7,7 @@ import signal
 from typing import NamedTuple
 
 from bridge import check
+from tests.support import cycle_names
 
 SECRET = "s3cret-of-the-shop"
 
@@ -60,4 +61,4 @@ def of_kind(result, kind):
 
 
 def cycle_labels(result, kind="deadlock"):
-    return [{member.label for member in report.cycle} for report in of_kind(result, kind)]
+    return [cycle_names(report) for report in of_kind(result, kind)]

@@ -2,8 +2,9 @@
 
 import pytest
 
-from tests.beam.staging import ERLANG, SCENES, by_scene, cycles, stage, two_nodes
+from tests.beam.staging import ERLANG, SCENES, by_scene, stage, two_nodes
 from tests.dump.dumping import checked_dumps, dumped, of_kind
+from tests.support import cycles
 from tests.support.libraries import ebins
 
 GROUPS = {"stuck": "deadlock", "suspected": "suspected", "healthy": None, "shown": None, "quiet": None}

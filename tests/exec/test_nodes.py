@@ -7,8 +7,8 @@ import sys
 import pytest
 
 from bridge.beam.toolchain import find_tool
-from tests.support import Hop, eventually
-from tests.support.commands import DDBRIDGE, attached, cycle_names, ddbridge, events_of
+from tests.support import Hop, cycle_names, eventually
+from tests.support.commands import DDBRIDGE, attached, ddbridge, events_of
 from tests.support.executions import HOLD, RING
 
 START = "{ok, _} = net_kernel:start(['late@127.0.0.1', longnames])"

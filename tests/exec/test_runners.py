@@ -3,7 +3,7 @@
 import subprocess
 
 from tests.exec.conftest import PUPPET
-from tests.support.commands import cycle_names
+from tests.support import cycle_names
 from tests.support.executions import HOLD, RING, named_tests, write_files
 
 MIX = """

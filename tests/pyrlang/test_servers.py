@@ -16,7 +16,7 @@ from bridge.pyrlang import (
     cast,
     info,
 )
-from tests.support import eventually
+from tests.support import cycle_names, eventually
 from tests.support.watching import checked
 
 
@@ -165,7 +165,7 @@ def test_a_cycle_with_erlang_is_found_and_its_twin_is_not(program, ddbridge_clus
     beam_node.eval("puppet:ring([Stock, Pricing])", **names)
     [deadlock] = eventually(lambda: checked(ddbridge_cluster, beam_node).deadlocks)
     member = next(member for member in deadlock.cycle if member.runtime == "python")
-    assert ({each.label for each in deadlock.cycle}, member.module) == ({"stock", "pricing"}, f"{__name__}.Relay")
+    assert (cycle_names(deadlock), member.module) == ({"stock", "pricing"}, f"{__name__}.Relay")
     assert any("Relay.hop" in frame for frame in member.stack)
 
 
@@ -173,6 +173,6 @@ def test_a_local_cycle_is_found_and_an_exit_breaks_it(program):
     a, _ = program.do(Relay, "a"), program.do(Relay, "b")
     program.do(GenServerInterface(a, a.pid_).cast, (Atom("hop"), [Atom("b"), Atom("a")], None))
     [deadlock] = eventually(lambda: program.node.bridge_node.deadlocks)
-    assert {member.label for member in deadlock.cycle} == {"a", "b"}
+    assert cycle_names(deadlock) == {"a", "b"}
     program.do(a.exit, Atom("kill"))
     eventually(lambda: not program.node.processes_)

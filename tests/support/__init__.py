@@ -19,10 +19,23 @@ class Hop(GenServer):
                 return term
 
 
-def eventually(probe, seconds=20):
+def eventually(probe, seconds=20, pause=0.02):
     """The first true value of `probe()`."""
     deadline = time.monotonic() + seconds
     while not (value := probe()):
         assert time.monotonic() < deadline, f"still {value!r} after {seconds} s"
-        time.sleep(0.02)
+        time.sleep(pause)
     return value
+
+
+def cycles(events):
+    """The deadlocks and suspicions among events, which may be objects or parsed JSON."""
+    kinds = ((event["event"] if isinstance(event, dict) else event.event, event) for event in events)
+    return [event for kind, event in kinds if kind in ("deadlock", "suspected")]
+
+
+def cycle_names(report):
+    """The labels of a report's members, or their registered names if it is parsed JSON."""
+    if isinstance(report, dict):
+        return {member["name"] for member in report["cycle"]}
+    return {member.label for member in report.cycle}

@@ -19,10 +19,6 @@ def events_of(done):
     return [json.loads(line) for line in done.stdout.splitlines()]
 
 
-def cycle_names(event):
-    return {member["name"] for member in event["cycle"]}
-
-
 class Running:
     """A command that prints JSON events. Use it with `with`, which kills it."""
 

@@ -49,7 +49,3 @@ def watching(cluster, *nodes, **options):
             yield watch
         finally:
             background.run(watch.watcher.__aexit__())
-
-
-def labels(event):
-    return {member.label for member in event.cycle}

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from bridge.detect.detector import Detector
 from bridge.dump import gaps
 from bridge.dump.context import Context
-from bridge.dump.crossing import DumpSite
+from bridge.dump.crossing import DumpSite, is_answered
 from bridge.dump.files import Progress, open_text
+from bridge.dump.nodes import Nodes
 from bridge.dump.one_sided import half_cycles
 from bridge.dump.processes import Dump, read_dump
 from bridge.dump.queues import largest_queues
 from bridge.dump.source import DumpSource
 from bridge.dump.sweep import Sweep
-from bridge.model.events import Caution, DumpRead, Event, Member, Note, Suspected, Uninspected
+from bridge.model.events import Caution, Cycle, DumpRead, Event, Member, Note, Suspected, Uninspected
 from bridge.model.facts import Effort, Glance
 from bridge.model.waits import Target
 from bridge.rules.spelling import pid_text
@@ -42,11 +43,15 @@ async def check_dumps(paths: Sequence[str], progress: Progress | None = None) ->
             events += [Caution(node=str(dump.node), reason=reason) for reason in theirs]
             if text := gaps.harmless_cut(dump):
                 events.append(Note(node=str(dump.node), text=text))
-        for cluster in _clusters(dumps):
-            check = _Check(cluster, [dump for dump in dumps if dump not in cluster], progress)
+        apart = _clusters(dumps, Nodes.fits_with)
+        checks = [_Check(cluster, [dump for dump in dumps if dump not in cluster], progress) for cluster in apart]
+        for check in checks:
             await check.run()
-            events += check.events
             blind_spots += check.blind_spots
+        found = [event for check in checks for event in check.events]
+        if any(check.leads_elsewhere for check in checks):
+            found = [*await _across_lost_connections(dumps, apart, progress), *found]
+        events += _each_cycle_once(found)
     is_complete = not any(isinstance(event, Caution | Uninspected) for event in events)
     return conclude(list(dict.fromkeys(dump.node for dump in dumps)), events, is_complete, blind_spots)
 
@@ -56,11 +61,41 @@ def _introduction(dump: Dump) -> DumpRead:
     return DumpRead(node=str(dump.node), file=dump.text.name, otp_release=release, written=written, slogan=slogan)
 
 
-def _clusters(dumps: Sequence[Dump]) -> list[list[Dump]]:
+async def _across_lost_connections(dumps: Sequence[Dump], apart: list[list[Dump]], progress: Progress) -> list[Event]:
+    """Finds the cycles that are still whole in dumps which were written just after their nodes lost each other.
+
+    Such dumps cannot show that there was no cycle, but a process that had yet to hear of the loss is still in its wait.
+    """
+    reports: list[Event] = []
+    for cluster in _clusters(dumps, Nodes.is_peer_of):
+        if cluster not in apart:
+            check = _Check(cluster, [], progress)
+            await check.run()
+            reports += [event for event in check.events if isinstance(event, Cycle) and _is_across_nodes(event)]
+    return reports
+
+
+def _is_across_nodes(report: Cycle) -> bool:
+    return len({member.node for member in report.cycle}) > 1
+
+
+def _each_cycle_once(events: Iterable[Event]) -> Iterator[Event]:
+    """A cycle between nodes may be found whole, and by its half in each dump. The first report of it is the best."""
+    seen: set[tuple[str, str]] = set()
+    for event in events:
+        if isinstance(event, Cycle) and _is_across_nodes(event):
+            members = {(member.node, member.pid) for member in event.cycle}
+            if members <= seen:
+                continue
+            seen |= members
+        yield event
+
+
+def _clusters(dumps: Sequence[Dump], fit: Callable[[Nodes, Nodes], bool]) -> list[list[Dump]]:
     """Dumps that do not fit together, such as two of one node, are checked apart."""
     clusters: list[list[Dump]] = []
     for dump in dumps:
-        fitting = (each for each in clusters if all(dump.nodes.fits_with(other.nodes) for other in each))
+        fitting = (each for each in clusters if all(fit(dump.nodes, other.nodes) for other in each))
         if cluster := next(fitting, None):
             cluster.append(dump)
         else:
@@ -74,6 +109,7 @@ class _Check:
     def __init__(self, dumps: Sequence[Dump], others: Sequence[Dump], progress: Progress) -> None:
         self.events: list[Event] = []
         self.blind_spots: list[str] = []
+        self.leads_elsewhere = False  # A possible cycle leads through a node whose dump is not among `dumps`.
         self._dumps = {str(dump.node): dump for dump in dumps}
         self._others = others
         self._progress = progress
@@ -84,7 +120,7 @@ class _Check:
         self._survey = Survey(self._detector)
         self._detector.find_crowds_with(self._crowd_behind)
         for dump, source in zip(dumps, self._sources, strict=True):
-            witness = self._survey.add_source(dump.node, source)
+            witness = self._survey.add_source(dump.node, source, is_answered)
             self._detector.sites[dump.node] = DumpSite(witness, self._survey.fetcher)
 
     async def run(self) -> None:
@@ -135,6 +171,7 @@ class _Check:
             reason, blocked = self._why_missing(node), await crowds.describe(self._survey, waiters)
             self.events.append(Uninspected(node=str(node), reason=reason, blocked=blocked))
             if any(pid in candidates for pid in waiters):
+                self.leads_elsewhere = True
                 self.blind_spots.append(f"a possible cycle leads through {node}, and {reason}")
 
     def _why_missing(self, node: Atom) -> str:

@@ -7,6 +7,9 @@ between two nodes is proved only if no answer can have been among those:
 - the request still lies in a queue, or is with a worker that answers by ending, or the wait is for a process to end;
 - or the callee, while it handles the request, has caused a call to the caller's node, and that call has arrived. An
   early reply would have been sent before it on the same connection, and would have arrived too.
+
+A dump also leaves out the signals that a process had yet to handle, and a reply is such a signal. They are common,
+since the dump of one node sends some to every process that is tied to it. The same two proofs rule a reply out there.
 """
 
 from __future__ import annotations
@@ -17,7 +20,8 @@ from bridge.model.facts import Effort, Facts, Ref, Unread
 from bridge.model.waits import Proof, Target, Wait, is_request, node_of
 from bridge.rules import catalogue
 from bridge.survey.fetching import Fetcher
-from bridge.term import Atom, Term
+from bridge.survey.witness import has_answer_queued
+from bridge.term import Atom, Pid, Term
 
 _IN_FLIGHT = (
     "the dumps are not of one instant, and what ends the wait of {caller} for {callee} may have been on its way "
@@ -67,17 +71,37 @@ def _nothing_in_flight(facts: Facts, wait: Wait) -> bool:
     assert isinstance(wait.call, tuple)
     if wait.target_node == wait.caller.node or wait.call[0] == "exit":
         return True
+    return _is_untouched(facts, wait, callee.pid) or _has_called_back(facts, callee.pid, wait.caller.node)
+
+
+def is_answered(facts: Facts, wait: Wait) -> bool | Unread:
+    """Whether a caller that had signals to handle has its answer. If none can have been sent, they do not matter."""
+    found = has_answer_queued(facts, wait)
+    if not (
+        isinstance(found, Unread)
+        and is_request(wait)
+        and facts.ask(wait.caller.node, "tried_mail", wait.caller) is True
+    ):
+        return found
+    callee = facts.glance(wait.target)
+    if callee and (_is_untouched(facts, wait, callee.pid) or _has_called_back(facts, callee.pid, wait.caller)):
+        return False
+    return found
+
+
+def _is_untouched(facts: Facts, wait: Wait, callee: Pid) -> bool:
+    """Whether the request still lies in a queue, or is with a worker that answers by ending."""
+    if not is_request(wait):
+        return False
+    assert isinstance(wait.call, tuple)
     evidence = catalogue.evidence(facts)
-    if is_request(wait):
-        debts = evidence.debts(callee.pid)
-        is_sole = not isinstance(debts, Unread) and any(d.sole and d.ref == Ref(wait.call) for d in debts)
-        if is_sole or evidence.owes(wait) == Proof.PROVED:
-            return True
-    return _has_called_back(facts, callee.pid, wait.caller.node)
+    debts = evidence.debts(callee)
+    is_sole = not isinstance(debts, Unread) and any(d.sole and d.ref == Ref(wait.call) for d in debts)
+    return is_sole or evidence.owes(wait) == Proof.PROVED
 
 
-def _has_called_back(facts: Facts, callee: Target, node: Atom) -> bool:
-    """Whether a chain of calls, each made while the one before was being handled, leads from `callee` to `node`."""
+def _has_called_back(facts: Facts, callee: Target, to: Atom | Pid) -> bool:
+    """Whether a chain of calls leads from `callee` to this node or process, each made while handling the one before."""
     evidence = catalogue.evidence(facts)
     for _ in range(_MAX_CHAIN):
         glance = facts.glance(callee)
@@ -86,7 +110,8 @@ def _has_called_back(facts: Facts, callee: Target, node: Atom) -> bool:
             break
         (onward,) = found[1].waits
         proof = evidence.owes(onward) if onward.target_node in facts.nodes else Proof.UNREADABLE
-        if onward.target_node == node:
+        reached = facts.glance(onward.target)
+        if to in (onward.target_node, reached and reached.pid):
             return is_request(onward) and proof.holds
         if onward.target_node != onward.caller.node or proof != Proof.HANDLING:
             break

@@ -63,6 +63,10 @@ class Nodes:
                 seen[reference.creation] += 1
         return max(seen, key=seen.__getitem__, default=None)
 
+    def is_peer_of(self, other: Nodes) -> bool:
+        """Whether the two dumps show different nodes, and neither knew another run of the other."""
+        return self.own != other.own and not (self.knew_another_run_of(other) or other.knew_another_run_of(self))
+
     def fits_with(self, other: Nodes) -> bool:
         """Whether the two dumps show different nodes of one cluster, and agree on the connection between them."""
         return self.own != other.own and not (self.misfit_of(other) or other.misfit_of(self))

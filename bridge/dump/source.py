@@ -20,7 +20,7 @@ _NOT_HELD = Unread("is not in a crash dump")
 _NO_ADDRESSES = Unread("is not in a crash dump, which lists sockets without their addresses")
 # A live node gives these answers about a process that has gone. To the other questions about one, it gives None.
 _OF_THE_DEAD: dict[str, Any] = {"frames": (), "mailbox": [], "asleep": False}
-_OF_A_PROCESS = ("glance", "frames", "mailbox", "asleep", "info", "dictionary")
+_OF_A_PROCESS = ("glance", "frames", "mailbox", "asleep", "tried_mail", "info", "dictionary")
 
 
 class DumpSource:
@@ -89,6 +89,8 @@ class DumpSource:
                 return await self._dump.mailbox(row, about, effort)
             case "asleep", ():
                 return self._dump.summary(row).is_asleep
+            case "tried_mail", ():
+                return self._dump.summary(row).has_tried_its_mail
             case "info", (item,):
                 return self._info(row, item)
             case "dictionary", (key,):

@@ -27,6 +27,8 @@ _RELATION = re.compile(
 )
 # The flags were renamed in OTP 26. MSG_SIG_IN_Q is not among them: it stands for plain messages, which a dump lists.
 _PENDING_SIGNALS = re.compile(rb"\b(?:ACTIVE_SYS|RUNNING_SYS|SIG_Q|SIG_IN_Q|NMSG_SIG_IN_Q)\b")
+# A plain message or a timeout sets this flag, and it stays until the process sleeps again. Other signals do not set it.
+_HAS_WORK = re.compile(rb"\b(?:ACTIVE|RUNNING)\b")
 
 
 class Relations(NamedTuple):
@@ -86,6 +88,12 @@ class Summary:
     def is_asleep(self) -> bool:
         """A process that sleeps in a receive has tried every message in its mailbox."""
         return self.status == "waiting" and not self.has_pending_signals
+
+    @property
+    def has_tried_its_mail(self) -> bool:
+        """Whether it has slept since the last of its listed messages came, whatever other signals have come since."""
+        flags = self._field(b"\nInternal State: ")
+        return bool(flags) and self.status in ("waiting", "runnable") and not _HAS_WORK.search(flags)
 
     @property
     def monitors_both_ways(self) -> bool:

@@ -24,7 +24,7 @@ from bridge.survey.fetching import Fetcher
 from bridge.survey.source import Source
 from bridge.survey.tracker import Entry, Tracker
 from bridge.survey.waitmap import Reading, WaitMap
-from bridge.survey.witness import Witness
+from bridge.survey.witness import AnswerTest, Witness, has_answer_queued
 from bridge.term import Atom, Pid
 
 log = logging.getLogger("bridge.survey")
@@ -72,9 +72,9 @@ class Survey:
             self._trackers[node] = Tracker(self.detector, self._probe_delay, self.map.glances.__contains__)
         return self._trackers[node]
 
-    def add_source(self, node: Atom, source: Source) -> Witness:
+    def add_source(self, node: Atom, source: Source, is_answered: AnswerTest = has_answer_queued) -> Witness:
         """Starts to survey a BEAM node or a dump, whose waiters then come through `note`."""
-        witness = Witness(node, source, self.fetcher, self.detector.sites, self.map.glances.get)
+        witness = Witness(node, source, self.fetcher, self.detector.sites, self.map.glances.get, is_answered)
         self.sources[node], self.detector.sites[node] = source, witness
         self._followed.pop(node, None)
         return witness

@@ -27,6 +27,8 @@ OK, ENDED, ERROR = Atom("ok"), Atom("ended"), Atom("error")
 _TRIES, _TRY_SECONDS = 5, 0.03
 
 Seen = tuple[Glance, Kind, Blocked]
+AnswerTest = Callable[[Facts, Wait], bool | Unread]
+"""Tells whether a caller that is not asleep has its answer already."""
 
 
 class Witness:
@@ -39,7 +41,9 @@ class Witness:
         fetcher: Fetcher,
         sites: Mapping[str, Site],
         swept: Callable[[Pid], Glance | None],
+        is_answered: AnswerTest,
     ) -> None:
+        self._is_answered = is_answered
         self._node, self._source, self._fetcher, self._sites, self._swept = node, source, fetcher, sites, swept
 
     def tell(self, route: Route, message: Term) -> None:
@@ -105,7 +109,7 @@ class Witness:
         if isinstance(seen, Wait):
             return (ENDED, seen)
         awake = [wait for wait in waits if wait.caller not in asleep and not seen[wait.caller][1].retries]
-        answered = dict(zip(awake, await self._fetcher.solve(facts, _is_answered, awake), strict=True))
+        answered = dict(zip(awake, await self._fetcher.solve(facts, self._is_answered, awake), strict=True))
         if ended := [wait for wait, it_is in answered.items() if it_is is True]:
             return (ENDED, ended[0])
 
@@ -203,7 +207,7 @@ def _proof(facts: Facts, pair: Pair) -> Proof:
     return _owes(facts, wait) if callee and callee.pid == onward.caller else Proof.UNPROVED
 
 
-def _is_answered(facts: Facts, wait: Wait) -> bool | Unread:
+def has_answer_queued(facts: Facts, wait: Wait) -> bool | Unread:
     """Whether the mailbox of a caller that is never seen asleep holds a message that will end its wait."""
     assert isinstance(wait.call, tuple)
     words = tuple(part for part in wait.call if isinstance(part, int))

@@ -19,6 +19,13 @@ def until_queued(node, name, count):
     eventually(lambda: node.eval(f"process_info(whereis({name}), message_queue_len)")[1] == count)
 
 
+def with_flags(text, name, flags=b"SIG_IN_Q | ACTIVE_SYS"):
+    """The dump as it would be if signals had just come for this process."""
+    return re.sub(
+        rb"(?s)State: Waiting(\nName: %b\n.*?\nInternal State: )" % name, rb"State: Scheduled\1%b | " % flags, text
+    )
+
+
 def ring(*nodes):
     """Deadlocks a server on each node: `a` on the first, `b` on the second, and so on."""
     addresses = [
@@ -31,18 +38,39 @@ def ring(*nodes):
 def test_a_reply_that_lies_in_the_mailbox_of_its_caller_ends_the_wait(shop, tmp_path):
     shop.eval("Hold = fun erlang:suspend_process/1," + EARLY_ANSWER)
     until_queued(shop, "orders", 2)
-    result = checked_dumps(*dumped(tmp_path, shop))
+    (path,) = dumped(tmp_path, shop)
+    result = checked_dumps(path)
     assert cycle_labels(result) == cycle_labels(result, "suspected") == []
+    flags = re.search(rb"(?s)\nName: orders\n.*?\nInternal State: ([^\n]*)", path.read_bytes())[1]
+    assert b"ACTIVE" in flags.split(b" | ")  # The reader relies on this sign of mail that has not been tried.
 
 
 @pytest.mark.parametrize("flag", [b"SIG_IN_Q | ACTIVE_SYS", b"NMSG_SIG_IN_Q | ACTIVE_SYS", b"SIG_Q"])
-def test_a_caller_with_unlisted_signals_may_have_its_reply(sample, tmp_path, flag):
-    text = re.sub(
-        rb"(?s)State: Waiting(\nName: orders\n.*?\nInternal State: )", rb"State: Scheduled\1%b | " % flag, sample.text
-    )
-    result = checked_text(tmp_path, text)
+def test_a_caller_with_unlisted_signals_and_new_mail_may_have_its_reply(sample, tmp_path, flag):
+    result = checked_text(tmp_path, with_flags(sample.text, b"orders", flag + b" | ACTIVE"))
     assert (result.verdict, cycle_labels(result, "suspected")) == ("unknown", [{"orders", "stock"}])
     assert "only just arrived" in result.reason
+
+
+def test_unlisted_signals_hold_no_reply_if_the_caller_has_slept_since_the_call_back(sample, tmp_path):
+    text = with_flags(with_flags(sample.text, b"orders"), b"stock")
+    assert cycle_labels(checked_text(tmp_path, text)) == [{"orders", "stock"}]
+
+
+def test_a_call_back_to_another_process_does_not_rule_out_an_unlisted_reply(shop, tmp_path):
+    shop.eval("puppet:ring([puppet:start(a), puppet:start(b), puppet:start(c)])")
+    until_queued(shop, "a", 1)
+    (path,) = dumped(tmp_path, shop)
+    assert checked_text(tmp_path, with_flags(path.read_bytes(), b"b")).verdict == "unknown"
+    assert checked_text(tmp_path, with_flags(path.read_bytes(), b"c")).verdict == "deadlock"
+
+
+def test_a_cycle_that_outlived_the_connection_in_both_dumps_is_reported_once(shop, depot, tmp_path):
+    ring(shop, depot)
+    first, second = dumped(tmp_path, shop, depot)
+    second.write_bytes(with_flags(second.read_bytes().replace(b"\n=visible_node:", b"\n=not_connected:"), b"b"))
+    result = checked_dumps(first, second)
+    assert (cycle_labels(result), cycle_labels(result, "suspected")) == ([{"a", "b"}], [])
 
 
 def test_a_caller_that_is_only_about_to_look_at_its_mail_still_waits(sample, tmp_path):

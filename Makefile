@@ -1,6 +1,8 @@
 # Each target makes the venv, and installs the programs that it needs.
 PYTHON ?= python3
 BIN := .venv/bin
+# Most tests wait for nodes more than they compute, so several run at once. JOBS=0 runs them in turn.
+JOBS ?= 3
 NEED := sh .ci/need
 PLT := .venv/otp.plt
 ERLANG := $(shell find erlang_src bridge docker examples -name '*.erl' -not -path '*/_build/*' -not -path 'erlang_src/test/*')
@@ -15,7 +17,7 @@ demo: .venv/.base
 
 test: .venv/.test
 	@$(NEED) erl:erlang-base erlc:erlang-base elixir:elixir rebar3:rebar3 openssl:openssl $(TEST_LIBRARIES)
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -n $(JOBS) $(ARGS)
 
 # The part that needs no Erlang and takes under a minute. tests/support/selection.py chooses it.
 test-quick: .venv/.test
@@ -23,7 +25,7 @@ test-quick: .venv/.test
 
 # The part that meets Erlang, for a further run with another OTP as ERL or on PATH. It installs nothing.
 test-beam: .venv/.test
-	$(BIN)/pytest -m beam $(ARGS)
+	$(BIN)/pytest -n $(JOBS) -m beam $(ARGS)
 
 test-browser: .venv/.test
 	@$(NEED) chromium:chromium chromedriver:chromium-driver

@@ -31,8 +31,8 @@ APPLICATION = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "
 SOURCE_FOLDERS = ("src", "agent", "proxy", "scenario", "exec", "tools")
 AGENT = Atom("ddbridge_guest")
 SCENARIO = (Atom("ddbridge"), Atom("ddbridge_scenario"), Atom("ddbridge_scenario_service"))
-RELAY = Atom("ddbridge_exec")
-_UNBUNDLED = (*SCENARIO, RELAY)
+CONNECTOR = Atom("ddbridge_exec")
+_UNBUNDLED = (*SCENARIO, CONNECTOR)
 _AGENT_FOLDERS = ("agent", "proxy")
 _RECORD = "releases.json"
 # A compiler emits bytecode for at most this many releases before its own: OTP 29 has the option r26, but not r25.

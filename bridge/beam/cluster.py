@@ -41,8 +41,9 @@ class Gap(NamedTuple):
 
 
 class Cluster:
-    """`new_channel` gives a way to a node, not yet opened.
+    """The nodes that one ddbridge watches, with one survey of them all.
 
+    `new_channel` gives a way to a node, not yet opened.
     With `follow`, a node whose `DirectChannel` fails is reached through a peer that is connected to it.
     """
 
@@ -63,7 +64,7 @@ class Cluster:
         self._detector = detector
         self._follow = follow
         self._budget = budget
-        self._keepers: dict[Atom, asyncio.Task[None]] = {}
+        self._watch_tasks: dict[Atom, asyncio.Task[None]] = {}
         self._surveying: asyncio.Task[None] | None = None
         detector.find_crowds_with(self._crowd_behind)
 
@@ -91,31 +92,31 @@ class Cluster:
         wanted = [self._watch(node) for node in nodes]
         while nodes:
             await attach_all(nodes)
-            failed = [node for node, watch in self.watches.items() if watch.error and node not in self._keepers]
+            failed = [node for node, watch in self.watches.items() if watch.error and node not in self._watch_tasks]
             nodes = [node for node in failed if await self.ways.has_new_way(node)]
 
     async def join_the_rest(self) -> None:
         while new := sorted(self._mentioned() - self.watches.keys()):
             await self.join(new)
 
-    def keep_up(self) -> None:
+    def keep_following(self) -> None:
         """From now on, follows every node, takes in new ones, and attaches again after a loss."""
-        self.survey.on_leads = self.keep_up
+        self.survey.on_leads = self.keep_following
         for node in [*self.watches, *self._mentioned()]:
-            if node not in self._keepers:
-                self._keepers[node] = in_background(self._watch(node).keep())
+            if node not in self._watch_tasks:
+                self._watch_tasks[node] = in_background(self._watch(node).keep())
 
-    async def let_go(self) -> None:
+    async def drop_unneeded(self) -> None:
         """Stops dialling the nodes that are down and that nothing mentions any more."""
         needed = {*self.named, *self._mentioned()}
         for node in [node for node, watch in self.watches.items() if watch.error and node not in needed]:
-            if keeper := self._keepers.pop(node, None):
-                keeper.cancel()
+            if task := self._watch_tasks.pop(node, None):
+                task.cancel()
             self.ways.forget(node)
             await self.watches.pop(node).close()
 
     async def stop(self) -> None:
-        tasks = [*self._keepers.values(), *filter(None, [self._surveying])]
+        tasks = [*self._watch_tasks.values(), *filter(None, [self._surveying])]
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
@@ -147,12 +148,14 @@ class Cluster:
     async def _gap_beyond(self, node: Atom, waiters: list[Pid]) -> Gap | None:
         """None if another ddbridge watches `node`, and we hear its probes. It is asked by way of a waiter's node."""
         site, is_watched = self._detector.sites.get(waiters[0].node), False
-        with contextlib.suppress(Exit):
+        with contextlib.suppress(Exit):  # Only a node that has a watcher answers this empty question.
             is_watched = site is not None and await site.ask((node,), (Atom("owes"), [])) == ("ok", [])
         if not is_watched:
             return Gap(_NOT_FOLLOWED, False, waiters)
-        deaf = {agent.node for agent in self._agents() if agent.is_beside_another} & {pid.node for pid in waiters}
-        return Gap(_NO_PROBES.format(node, min(deaf)), True, waiters) if deaf else None
+        without_probes = {agent.node for agent in self._agents() if agent.is_beside_another} & {
+            pid.node for pid in waiters
+        }
+        return Gap(_NO_PROBES.format(node, min(without_probes)), True, waiters) if without_probes else None
 
     def _watch(self, node: Atom) -> NodeWatch:
         if node not in self.watches:
@@ -181,7 +184,10 @@ class Cluster:
             return set()
         waits = self.survey.map
         targets = [
-            target for posture, (_, leads) in waits.leads.items() if waits.may_wait(posture) for target in leads.targets
+            target
+            for posture, (_, leads) in waits.leads.items()
+            if waits.is_known_wait(posture)
+            for target in leads.targets
         ]
         targets += [target for reading in waits.readings.values() for target in reading.leads.targets]
         targets += [wait.target for state in self._detector.monitors.waiting.values() for wait in state.waits]

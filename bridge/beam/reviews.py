@@ -44,7 +44,7 @@ class Reviews:
                 if self._long:
                     await self._report_long_waits(self._long)
             pause = max(_REVIEW_SECONDS, (time.process_time() - began) * _REVIEW_SHARE)
-            await self._cluster.let_go()
+            await self._cluster.drop_unneeded()
             await self._succeed_other_releases()
             await asyncio.gather(*(watch.recheck_proxies() for watch in self._cluster.watches.values()))
 

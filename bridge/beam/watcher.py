@@ -94,7 +94,7 @@ class Watcher:
         if self._owns_detector:
             self._detector.start()
         cluster.start()
-        cluster.keep_up()
+        cluster.keep_following()
         self._reviewer = in_background(Reviews(cluster, self._long_wait).run())
         return self
 
@@ -118,7 +118,7 @@ class Watcher:
         errors = {node: watch.error for node, watch in cluster.watches.items() if watch.error}
         notes = {note.node: note for note in cluster.notes()}
         cluster.named = [node for node in cluster.named if node not in errors]
-        await cluster.let_go()
+        await cluster.drop_unneeded()
         for node in sorted(errors.keys() - cluster.watches.keys()):
             self._detector.publish(notes.get(node) or Uninspected(node=str(node), reason=str(errors[node]), blocked=()))
 

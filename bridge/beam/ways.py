@@ -20,7 +20,7 @@ from bridge.term import Atom
 # are tried beside it. It is also how long a peer gets to come back, when we have lost a node together with that peer.
 _HEAD_START_SECONDS = 1.0
 _ASK_SECONDS = 5.0  # A peer gets this long to list its connections.
-_LOOK_SECONDS = 0.05  # While a dial lasts, we look this often for peers that have been attached meanwhile.
+_POLL_SECONDS = 0.05  # While a dial lasts, we look this often for peers that have been attached meanwhile.
 # A node logs each wrong cookie, and a foreign node may keep each name under which it was dialled. So both are dialled
 # again only after a pause, which doubles from the first of these to the second.
 _FIRST_PAUSE_SECONDS, _MAX_PAUSE_SECONDS = 2.0, 300.0
@@ -33,7 +33,10 @@ class _Refusal(NamedTuple):
 
 
 class Ways:
-    """`inspected` gives the agents that we are subscribed to. Their nodes serve as peers; without it, none do."""
+    """Finds a channel to each node, and remembers what has failed.
+
+    `inspected` gives the agents that we are subscribed to. Their nodes serve as peers; without it, none do.
+    """
 
     def __init__(
         self, new_channel: Callable[[Atom], Channel], inspected: Callable[[], Iterable[AgentConnection]] | None
@@ -42,7 +45,7 @@ class Ways:
         self._new_channel = new_channel
         self._inspected = inspected or list
         self._uses_peers = inspected is not None
-        self._asked: dict[Atom, set[AgentConnection]] = {}  # The peers that had no way to a node that is out of reach.
+        self._asked: dict[Atom, set[AgentConnection]] = {}  # For each node out of reach, the peers that were tried.
         self._carried: set[Atom] = set()  # The nodes that were last reached through a peer.
         self._refusals: dict[Atom, _Refusal] = {}
 
@@ -132,7 +135,7 @@ class Ways:
         """Tries the peers that there are, and those that are attached while `dial` lasts."""
         until = time.monotonic() + _HEAD_START_SECONDS if node in self._carried else -math.inf
         while True:
-            is_last_look = dial.done() and time.monotonic() >= until
+            is_final_try = dial.done() and time.monotonic() >= until
             for peer in await self._new_peers_of(node):
                 channel = PeerChannel(node, peer, _why_not_dialled(node, dial))
                 try:
@@ -144,12 +147,12 @@ class Ways:
                         return None  # The node is frozen, and each further peer would cost the same wait.
                     if not isinstance(error, Exit):
                         raise
-            if is_last_look:
+            if is_final_try:
                 return None
             if dial.done():
-                await asyncio.sleep(_LOOK_SECONDS)
+                await asyncio.sleep(_POLL_SECONDS)
             else:
-                await asyncio.wait([dial], timeout=_LOOK_SECONDS)
+                await asyncio.wait([dial], timeout=_POLL_SECONDS)
 
     async def _new_peers_of(self, node: Atom) -> list[AgentConnection]:
         """Those not yet asked that are connected to `node`. Only the nearest are asked, if one of them is."""

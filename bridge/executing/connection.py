@@ -15,7 +15,7 @@ from bridge.dist.calls import GEN_CAST, TIMEOUT
 from bridge.model.errors import BridgeError, ConnectError, Exit, RemoteError
 from bridge.term import Atom, ImproperList, Pid, Reference, Term, decode, encode
 
-_OPEN_SECONDS = 30.0  # The relay answers at once, unless its BEAM is frozen.
+_OPEN_SECONDS = 30.0  # The connector answers at once, unless its BEAM is frozen.
 _NO_CONNECTION = ("down", Atom("noconnection"))
 _LENGTH = struct.Struct(">I")
 _CREDENTIALS = struct.Struct("iII")  # Linux's `ucred`, which starts with the pid.
@@ -82,7 +82,7 @@ class BeamConnection:
             self._writer.write(_LENGTH.pack(len(data)) + data)
 
     def add(self, channel: SocketChannel) -> int:
-        """Returns the number by which the relay will know the channel."""
+        """Returns the number by which the connector will know the channel."""
         number = next(self._ids)
         self._channels[number] = channel
         return number
@@ -95,7 +95,7 @@ class BeamConnection:
                 _settle(answer, _NO_CONNECTION)
 
     async def ask(self, number: int, kind: str, arguments: Sequence[Term], seconds: float | None) -> Term:
-        """The relay's outcome. Silence and the end of the connection are `down` too."""
+        """The connector's outcome. Silence and the end of the connection are `down` too."""
         if number not in self._channels:
             return _NO_CONNECTION
         request = next(self._ids)

@@ -104,6 +104,6 @@ def _why_unwatched(release: str) -> str:
     if not release.isdecimal() or int(release) < OLDEST_OTP:
         return f"it runs OTP {release}; ddbridge needs OTP {OLDEST_OTP} or later"
     return (
-        f"it runs OTP {release}, and could not load ddbridge's relay or reach its socket; if it has no compiler, "
+        f"it runs OTP {release}, and could not load ddbridge's connector or reach its socket; if it has no compiler, "
         f"install ddbridge from source on a host with OTP {release}"
     )

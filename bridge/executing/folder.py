@@ -1,4 +1,4 @@
-"""The private folder through which a command's BEAMs find us: the socket, the boot script and the relay's bytecode."""
+"""The private folder through which a command's BEAMs find us: the socket, the boot script and the connector's bytecode."""
 
 from __future__ import annotations
 
@@ -49,18 +49,18 @@ class PrivateFolder:
         return f"-eval [file:eval({_binary(self._path / 'boot')})||{owned}] -- {users_flags}".rstrip()
 
     def unwatched(self) -> dict[str, str]:
-        """The OTP release of each BEAM that could not start the relay, by its OS pid."""
+        """The OTP release of each BEAM that could not start the connector, by its OS pid."""
         files = sorted(self._path.glob("unwatched-*"))
         return {file.name.removeprefix("unwatched-"): file.read_text(errors="replace") for file in files}
 
     def _fill(self, built: bytecode.Bytecode | None) -> None:
-        (source,) = bytecode.sources_of(bytecode.RELAY)
+        (source,) = bytecode.sources_of(bytecode.CONNECTOR)
         shutil.copyfile(source, self._path / source.name)
         bindings = f"Folder = {_binary(self._path)}.\nOldest = {OLDEST_OTP}.\n"
         (self._path / "boot").write_bytes(bindings.encode() + source.with_name("boot.script").read_bytes())
         if built:  # A BEAM finds only bytecode that it can load, since it would log an error for any other.
             for release in range(built.oldest, built.newest + 1):
-                (self._path / f"otp-{release}.beam").write_bytes(built.modules[bytecode.RELAY])
+                (self._path / f"otp-{release}.beam").write_bytes(built.modules[bytecode.CONNECTOR])
 
 
 def _binary(path: Path) -> str:

@@ -33,7 +33,7 @@ class Group:
         self._detector = Detector()
         self._cluster = Cluster([], self._detector, self._new_channel, follow=False)
         self._first_attempts: dict[Atom, asyncio.Event] = {}
-        self._keepers: dict[Atom, asyncio.Task[None]] = {}
+        self._watch_tasks: dict[Atom, asyncio.Task[None]] = {}
         self._proved: dict[str, Cycle] = {}  # The deadlocks whose crowds are still being described.
         self._warnings: set[tuple[str, str]] = set()
         self._looking = asyncio.Lock()
@@ -55,7 +55,7 @@ class Group:
         self.beams[node] = beam
         self._first_attempts[node] = asyncio.Event()
         self._cluster.named.append(node)
-        self._keepers[node] = in_background(self._attach_and_keep(node))
+        self._watch_tasks[node] = in_background(self._attach_and_keep(node))
 
     async def remove(self, node: Atom) -> bool:
         """Returns False if the node turned our agent away."""
@@ -100,9 +100,9 @@ class Group:
         await watch.keep()
 
     async def _stop_keeping(self, node: Atom) -> None:
-        if keeper := self._keepers.pop(node, None):
-            keeper.cancel()
-            await asyncio.gather(keeper, return_exceptions=True)
+        if task := self._watch_tasks.pop(node, None):
+            task.cancel()
+            await asyncio.gather(task, return_exceptions=True)
 
     async def _attach_afresh(self, node: Atom, afterwards: contextlib.AsyncExitStack) -> None:
         """A sweep answers one poll at a time, and the open one may last seconds. So the look gets a new sweep."""
@@ -112,14 +112,14 @@ class Group:
         if not (watch and watch.agent):
             return
         # A cycle may be under examination through the old connection. If no new one comes about, closing the old one
-        # makes the keeper attach again.
+        # makes the task attach again.
         afterwards.push_async_callback(watch.agent.close)
         try:
             await self._stop_keeping(node)
             await watch.attach()
         finally:
             if self._cluster.watches.get(node) is watch and node in self.beams:
-                self._keepers[node] = in_background(watch.keep())
+                self._watch_tasks[node] = in_background(watch.keep())
 
     def _is_watched(self, report: Cycle) -> bool:
         return all(member.node in self.beams for member in report.cycle if member.runtime != "python")

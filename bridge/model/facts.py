@@ -73,7 +73,7 @@ class Effort(enum.IntEnum):
 
     OPTIONAL = 0  # The fact would only improve a report, so the process must be small in every way.
     SAFE = 1  # The size of the stack alone bounds the cost.
-    NORMAL = 2  # An estimate bounds the cost. This is for the candidates of a cycle.
+    NORMAL = 2  # An estimate bounds the cost. This is for a cycle's candidates, and for waits with no leads.
     THOROUGH = 3  # The user has accepted a large cost with --thorough.
 
 

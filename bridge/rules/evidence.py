@@ -15,7 +15,10 @@ from bridge.term import Pid
 
 
 class Debt(NamedTuple):
-    """An answer that a process has yet to give. `caller` is None where the facts do not show it."""
+    """An answer that a process has yet to give. `caller` is None where the facts do not show it.
+
+    Confirmation relies on `in_hand`, so a queued request must have it false.
+    """
 
     caller: Pid | None
     ref: Ref

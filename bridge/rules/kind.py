@@ -48,18 +48,19 @@ class Kind:
     name: str  # The `waits` value of a member.
     sentence: str  # What the waiter does. It may name {next} and {resource}.
     functions: tuple[Name, ...]
-    """The process is asleep in one of these. The module "*" stands for any module, and none at all for any function."""
+    """The process is asleep in one of these. The module "*" matches any module, and an empty tuple any function."""
     read: Callable[[Evidence, Glance], Blocked | None]  # None means that this is no such wait; the next kind is tried.
     under: tuple[Name, ...] = ()  # If any are given, one of them must be in the stack trace too.
     leads: Callable[[Evidence, Posture], Leads | None] = monitored
     """Finds the leads from cheap facts, so that most processes are never read. With None, the next kind is tried."""
-    synchronous: bool = False  # The waiter does nothing else between sending its request and taking the answer.
+    synchronous: bool = False
+    """The waiter does nothing else between its request and the answer. A wrong True can prove a false deadlock."""
     worth_showing: bool = False  # A lasting wait with no target is reported even if nobody waits behind it.
     shared: bool = False  # The targets can change while the waiter lies still, as the holders of a lock do.
     on_holders: bool = True  # The targets of a shared wait hold what it wants. Otherwise they work for it.
     holding: str = "{resource}"  # What such a holder holds.
     retries: bool = False  # The waiter sleeps, wakes to try again, and sleeps again.
-    ring_only: bool = False  # The function is one of idling. It counts only if the process monitors another in it.
+    ring_only: bool = False  # The process idles, and counts only if it monitors another that idles there too.
     resource_sentence: str | None = None  # Replaces `sentence` for a wait that has a resource.
     cure: str | None = None  # One sentence on how a program usually gets rid of a deadlock through this wait.
 

@@ -45,7 +45,10 @@ def guessed(kind: str, glance: Glance, targets: Sequence[Target], stack: Unread)
 def await_one(
     kind: str, evidence: Evidence, glance: Glance, targets: Sequence[Target], hints: Sequence[Target] = ()
 ) -> Blocked | None:
-    """The wait for one answer from one of `targets`. The `hints` among them are asked first."""
+    """The wait for one answer from one of `targets`. The `hints` among them are asked first.
+
+    The largest number in the top frame is taken for the timeout.
+    """
     targets = list(dict.fromkeys(targets))
     top = top_slots(evidence, glance)
     if top is None:

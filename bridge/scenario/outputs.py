@@ -82,7 +82,7 @@ class Outputs:
 
 
 def _by_number(event: Event) -> Event:
-    """In JSON a member's name is the number of its service, so worker `4.1` is `4`. Its pid tells it apart."""
+    """In JSON a member's name is the number of its service, so `4.1`, the first worker of 4, is `4`."""
 
     def renamed(members: tuple[Member, ...]) -> tuple[Member, ...]:
         found = ((member, _WORKER_LABEL.fullmatch(member.label)) for member in members)

@@ -48,7 +48,10 @@ class Group(NamedTuple):
 
 
 class WaitMap:
-    """`monitors` add the waits that are known exactly from elsewhere: those of Python services and proxied servers."""
+    """The swept waiters by posture, with their leads and readings.
+
+    The detector's `monitors` add the waits that are known exactly: those of Python services and proxied servers.
+    """
 
     def __init__(self, monitors: Monitors) -> None:
         self.glances: dict[Pid, Glance] = {}
@@ -57,7 +60,7 @@ class WaitMap:
         self.readings: dict[Pid, Reading] = {}
         self._monitors = monitors
         self._owners: dict[Target, Pid] = {}
-        self._watched_from_afar: dict[Pid, tuple[Atom, ...]] = {}
+        self._monitored_from: dict[Pid, tuple[Atom, ...]] = {}
         self._with_mail: set[Pid] = set()
 
     def note(self, glance: Glance) -> None:
@@ -67,7 +70,7 @@ class WaitMap:
         for address in glance.addresses:
             self._owners[address] = glance.pid
         if glance.watched_from:
-            self._watched_from_afar[glance.pid] = glance.watched_from
+            self._monitored_from[glance.pid] = glance.watched_from
         if glance.queue:
             self._with_mail.add(glance.pid)
 
@@ -75,7 +78,7 @@ class WaitMap:
         if (glance := self.glances.pop(pid, None)) is None:
             return
         self.readings.pop(pid, None)
-        self._watched_from_afar.pop(pid, None)
+        self._monitored_from.pop(pid, None)
         self._with_mail.discard(pid)
         for address in glance.addresses:
             if self._owners.get(address) == pid:
@@ -89,7 +92,7 @@ class WaitMap:
         """The pid of the waiting process at this address, or else the address itself."""
         return self._owners.get(target) or self._monitors.resolve(target) or target
 
-    def may_wait(self, posture: Posture) -> bool:
+    def is_known_wait(self, posture: Posture) -> bool:
         """Whether a posture is that of a known kind of wait, and no routine one. Its monitors may then matter."""
         kind, leads = self.leads.get(posture, (None, None))
         return bool(kind and kind.functions and not kind.ring_only and leads and not leads.routine)
@@ -129,13 +132,13 @@ class WaitMap:
 
     def candidates(self, is_unseen: Callable[[Atom], bool]) -> dict[Pid, int]:
         """The processes that may be in a deadlock, each with the number of its leads that may be in it too."""
-        entries: dict[Target, None] = {}
-        for pid, nodes in self._watched_from_afar.items():
+        awaited_from_unseen: dict[Target, None] = {}
+        for pid, nodes in self._monitored_from.items():
             if any(map(is_unseen, nodes)):
-                entries[pid] = None
-        entries.update(dict.fromkeys(map(self.resolve, self._monitors.called_from_elsewhere())))
-        # Nobody monitors the holder of a lock, so a wait for a holder elsewhere is announced there in any case.
-        entries.update(
+                awaited_from_unseen[pid] = None
+        awaited_from_unseen.update(dict.fromkeys(map(self.resolve, self._monitors.called_from_elsewhere())))
+        # Nobody monitors the holder of a lock. So whoever waits for a lock may be a holder that an unseen node awaits.
+        awaited_from_unseen.update(
             dict.fromkeys(pid for pid, reading in self.readings.items() if reading.kind and reading.kind.shared)
         )
 
@@ -143,8 +146,8 @@ class WaitMap:
         every_leads = [leads for _, leads in self.leads.values()] + [each.leads for each in self.readings.values()]
         awaited = {self.resolve(target) for leads in every_leads for target in leads.targets}
         awaited.update(self.resolve(wait.target) for state in self._monitors.waiting.values() for wait in state.waits)
-        graph: dict[Target, Needs[Target]] = {_ELSEWHERE: Needs(list(entries))}
-        for vertex in awaited.union(entries, self._with_mail):
+        graph: dict[Target, Needs[Target]] = {_ELSEWHERE: Needs(list(awaited_from_unseen))}
+        for vertex in awaited.union(awaited_from_unseen, self._with_mail):
             if leads := self.leads_of(vertex):
                 targets = [_ELSEWHERE if is_unseen(node_of(each)) else self.resolve(each) for each in leads.targets]
                 graph[vertex] = Needs(targets, leads.any_one and leads.exact)

@@ -1,4 +1,4 @@
-%% A BEAM's end of `ddbridge exec': it relays between a Unix socket and the agent, with no distribution.
+%% A BEAM's end of `ddbridge exec': it passes messages between a Unix socket and the agent, with no distribution.
 %%
 %% The agent knows a watcher by a pid, which it monitors. Here that is a stand-in, one for each channel that ddbridge
 %% opens. bridge/executing/connection.py has the other end. Each message is a term behind a length of four bytes:
@@ -14,7 +14,7 @@
 -module(ddbridge_exec).
 -export([start/1, before_stop/1]).
 
--record(relay, {
+-record(connector, {
     path :: binary(),
     socket :: port(),
     name :: name(),
@@ -25,7 +25,7 @@
 %% A pid is encoded with both of these, so it is no longer the same term once either has changed.
 -type name() :: {node(), Creation :: non_neg_integer()}.
 
-%% The relay looks this often, in milliseconds, whether the node's name has changed and whether Elixir has started.
+%% The connector looks this often, in milliseconds, whether the node's name has changed and whether Elixir has started.
 %% Elixir starts in a BEAM's first seconds, and a script may end soon after that.
 -spec look_ms() -> pos_integer().
 look_ms() ->
@@ -38,7 +38,7 @@ look_ms() ->
 -spec connect_ms() -> pos_integer().
 connect_ms() -> 500.
 
-%% If ddbridge reads nothing for this many milliseconds, the relay connects afresh, and so drops what has queued up.
+%% If ddbridge reads nothing for this many milliseconds, the connector connects afresh, and so drops what has queued up.
 -spec send_ms() -> pos_integer().
 send_ms() -> 30000.
 
@@ -46,13 +46,18 @@ send_ms() -> 30000.
 -spec last_look_ms() -> pos_integer().
 last_look_ms() -> 3000.
 
-%% Returns once the relay has connected, or has failed to.
+%% Our processes hold one message at a time, and the largest is the answer of one of the agent's helpers: 128 MB.
+-spec heap_limit() -> [{max_heap_size, map()}].
+heap_limit() ->
+    [{max_heap_size, #{size => (128 bsl 20) div erlang:system_info(wordsize), kill => true, error_logger => false}}].
+
+%% Returns once the connector has connected, or has failed to.
 -spec start(binary()) -> ok | error.
 start(Path) ->
     Starter = self(),
-    {Relay, Ref} = spawn_monitor(fun() -> quietly(fun() -> init(Path, Starter) end) end),
+    {Connector, Ref} = spawn_opt(fun() -> quietly(fun() -> init(Path, Starter) end) end, [monitor | heap_limit()]),
     receive
-        {Relay, connected} -> demonitor(Ref, [flush]), hook_into_init();
+        {Connector, connected} -> demonitor(Ref, [flush]), hook_into_init();
         {'DOWN', Ref, process, _, _} -> error
     end.
 
@@ -66,72 +71,72 @@ quietly(Work) ->
 init(Path, Starter) ->
     %% An application's master ends every process that it leads, and `init' leads none.
     true = group_leader(whereis(init), self()),
-    Relay = connect(Path),
+    Connector = connect(Path),
     persistent_term:put({ddbridge_exec, Path}, self()),
     Starter ! {self(), connected},
-    loop(Relay).
+    loop(Connector).
 
 %% Without the `linger' option, erlang:halt/1 would wait until a frozen ddbridge had read all that was sent.
--spec connect(binary()) -> #relay{}.
+-spec connect(binary()) -> #connector{}.
 connect(Path) ->
     Options = [{inet_backend, inet}, local, binary, {packet, 4}, {active, true}, {linger, {true, 0}},
         {send_timeout, send_ms()}, {send_timeout_close, true}],
     {ok, Socket} = gen_tcp:connect({local, Path}, 0, Options, connect_ms()),
-    announce(#relay{path = Path, socket = Socket, name = name()}).
+    announce(#connector{path = Path, socket = Socket, name = name()}).
 
--spec loop(#relay{}) -> no_return().
-loop(#relay{socket = Socket} = Relay) ->
+-spec loop(#connector{}) -> no_return().
+loop(#connector{socket = Socket} = Connector) ->
     hook_into_elixir(),
     %% The name is compared after a term is decoded or encoded, so that no pid of another name gets through.
     receive
         {tcp, Socket, Packet} ->
             Request = binary_to_term(Packet),
-            loop(handle(Request, follow_name(Relay)));
+            loop(handle(Request, follow_name(Connector)));
         {out, Name, Message} ->
             Packet = term_to_binary(Message),
-            case follow_name(Relay) of
-                #relay{name = Name} = Same -> loop(write(Packet, Same));
+            case follow_name(Connector) of
+                #connector{name = Name} = Same -> loop(write(Packet, Same));
                 Renamed -> loop(Renamed)
             end;
         {stopping, Alias} ->
-            #relay{stopping = Others} = Named = follow_name(Relay),
-            loop(write(term_to_binary(stopping), Named#relay{stopping = [Alias | Others]}));
+            #connector{stopping = Others} = Named = follow_name(Connector),
+            loop(write(term_to_binary(stopping), Named#connector{stopping = [Alias | Others]}));
         {tcp_closed, Socket} ->
             exit(shutdown);
         _ ->
-            loop(Relay)
+            loop(Connector)
     after look_ms() ->
-        loop(follow_name(Relay))
+        loop(follow_name(Connector))
     end.
 
--spec handle(term(), #relay{}) -> #relay{}.
-handle({Channel, {open, Id}}, #relay{name = Name, stand_ins = StandIns} = Relay) ->
+-spec handle(term(), #connector{}) -> #connector{}.
+handle({Channel, {open, Id}}, #connector{name = Name, stand_ins = StandIns} = Connector) ->
     Owner = self(),
     Out = fun(Message) -> Owner ! {out, Name, Message}, ok end,
-    StandIn = spawn(fun() -> stand_in(Channel, monitor(process, Owner), Out, #{}) end),
+    StandIn = spawn_opt(fun() -> stand_in(Channel, monitor(process, Owner), Out, #{}) end, heap_limit()),
     Out({answer, Id, {ok, StandIn}}),
-    Relay#relay{stand_ins = StandIns#{Channel => StandIn}};
-handle({Channel, close}, #relay{stand_ins = StandIns} = Relay) when is_map_key(Channel, StandIns) ->
+    Connector#connector{stand_ins = StandIns#{Channel => StandIn}};
+handle({Channel, close}, #connector{stand_ins = StandIns} = Connector) when is_map_key(Channel, StandIns) ->
     exit(map_get(Channel, StandIns), shutdown),
-    Relay#relay{stand_ins = maps:remove(Channel, StandIns)};
-handle({Channel, Request}, #relay{stand_ins = StandIns} = Relay) when is_map_key(Channel, StandIns) ->
+    Connector#connector{stand_ins = maps:remove(Channel, StandIns)};
+handle({Channel, Request}, #connector{stand_ins = StandIns} = Connector) when is_map_key(Channel, StandIns) ->
     map_get(Channel, StandIns) ! {ddbridge_exec, Request},
-    Relay;
-handle(go_on, #relay{stopping = Stopping} = Relay) ->
+    Connector;
+handle(go_on, #connector{stopping = Stopping} = Connector) ->
     _ = [Alias ! {Alias, go_on} || Alias <- Stopping],
-    Relay#relay{stopping = []};
-handle(_, Relay) ->
-    Relay.
+    Connector#connector{stopping = []};
+handle(_, Connector) ->
+    Connector.
 
 %% This calls prim_inet and not gen_tcp, which a test may have replaced with a mock.
--spec write(binary(), #relay{}) -> #relay{}.
-write(Packet, #relay{path = Path, socket = Socket, stopping = Stopping} = Relay) ->
+-spec write(binary(), #connector{}) -> #connector{}.
+write(Packet, #connector{path = Path, socket = Socket, stopping = Stopping} = Connector) ->
     case prim_inet:send(Socket, Packet) of
         ok ->
-            Relay;
+            Connector;
         {error, timeout} ->
-            _ = end_channels(Relay),
-            (connect(Path))#relay{stopping = Stopping};
+            _ = end_channels(Connector),
+            (connect(Path))#connector{stopping = Stopping};
         {error, _} ->
             exit(shutdown)
     end.
@@ -143,51 +148,51 @@ name() ->
     {node(), erlang:system_info(creation)}.
 
 %% The pids that ddbridge holds mean nothing under another name, so its channels end, and it attaches afresh.
--spec follow_name(#relay{}) -> #relay{}.
-follow_name(#relay{name = Old} = Relay) ->
+-spec follow_name(#connector{}) -> #connector{}.
+follow_name(#connector{name = Old} = Connector) ->
     case name() of
-        Old -> Relay;
-        New -> announce((end_channels(Relay))#relay{name = New})
+        Old -> Connector;
+        New -> announce((end_channels(Connector))#connector{name = New})
     end.
 
--spec announce(#relay{}) -> #relay{}.
-announce(#relay{name = {Node, _}} = Relay) ->
-    write(term_to_binary({node, Node, list_to_integer(os:getpid())}), Relay).
+-spec announce(#connector{}) -> #connector{}.
+announce(#connector{name = {Node, _}} = Connector) ->
+    write(term_to_binary({node, Node, list_to_integer(os:getpid())}), Connector).
 
--spec end_channels(#relay{}) -> #relay{}.
-end_channels(#relay{stand_ins = StandIns} = Relay) ->
+-spec end_channels(#connector{}) -> #connector{}.
+end_channels(#connector{stand_ins = StandIns} = Connector) ->
     maps:foreach(fun(_, StandIn) -> exit(StandIn, shutdown) end, StandIns),
-    Relay#relay{stand_ins = #{}}.
+    Connector#connector{stand_ins = #{}}.
 
 %% A channel's stand-in
 
 %% Out writes to ddbridge. Calls has the id of each open call, by the reference of its monitor.
 -spec stand_in(integer(), reference(), fun((term()) -> ok), #{reference() => integer()}) -> ok.
-stand_in(Channel, Relay, Out, Calls) ->
+stand_in(Channel, Connector, Out, Calls) ->
     receive
         {ddbridge_exec, {call, Id, Name, Request}} ->
             Ref = monitor(process, Name),
             send(Name, {'$gen_call', {self(), Ref}, Request}),
-            stand_in(Channel, Relay, Out, Calls#{Ref => Id});
+            stand_in(Channel, Connector, Out, Calls#{Ref => Id});
         {ddbridge_exec, {rpc, Id, Module, Function, Arguments}} ->
             %% The process is not linked: the one that has loaded the agent must outlive us, to unload it.
-            _ = spawn(fun() -> Out({answer, Id, run(Module, Function, Arguments)}) end),
-            stand_in(Channel, Relay, Out, Calls);
+            _ = spawn_opt(fun() -> Out({answer, Id, run(Module, Function, Arguments)}) end, heap_limit()),
+            stand_in(Channel, Connector, Out, Calls);
         {ddbridge_exec, {send, To, Message}} ->
             send(To, Message),
-            stand_in(Channel, Relay, Out, Calls);
+            stand_in(Channel, Connector, Out, Calls);
         {Ref, Answer} when is_map_key(Ref, Calls) ->
             demonitor(Ref, [flush]),
             Out({answer, map_get(Ref, Calls), {ok, Answer}}),
-            stand_in(Channel, Relay, Out, maps:remove(Ref, Calls));
+            stand_in(Channel, Connector, Out, maps:remove(Ref, Calls));
         {'DOWN', Ref, process, _, Why} when is_map_key(Ref, Calls) ->
             Out({answer, map_get(Ref, Calls), {down, Why}}),
-            stand_in(Channel, Relay, Out, maps:remove(Ref, Calls));
-        {'DOWN', Relay, process, _, _} ->
+            stand_in(Channel, Connector, Out, maps:remove(Ref, Calls));
+        {'DOWN', Connector, process, _, _} ->
             ok;
         Message ->
             Out({message, Channel, Message}),
-            stand_in(Channel, Relay, Out, Calls)
+            stand_in(Channel, Connector, Out, Calls)
     end.
 
 -spec run(module(), atom(), [term()]) -> {ok, term()} | {raised, atom(), term()}.
@@ -204,13 +209,13 @@ send(To, Message) ->
 -spec before_stop(term()) -> ok.
 before_stop(_Reason) ->
     Deadline = erlang:monotonic_time(millisecond) + last_look_ms(),
-    Relays = [Relay || {{ddbridge_exec, _}, Relay} <- persistent_term:get(), is_pid(Relay)],
-    lists:foreach(fun(Relay) -> await_look(Relay, Deadline) end, Relays).
+    Connectors = [Connector || {{ddbridge_exec, _}, Connector} <- persistent_term:get(), is_pid(Connector)],
+    lists:foreach(fun(Connector) -> await_look(Connector, Deadline) end, Connectors).
 
 -spec await_look(pid(), integer()) -> true.
-await_look(Relay, Deadline) ->
-    Alias = monitor(process, Relay, [{alias, demonitor}]),
-    Relay ! {stopping, Alias},
+await_look(Connector, Deadline) ->
+    Alias = monitor(process, Connector, [{alias, demonitor}]),
+    Connector ! {stopping, Alias},
     receive
         {Alias, go_on} -> ok;
         {'DOWN', Alias, process, _, _} -> ok
@@ -234,7 +239,7 @@ hook_into_elixir() ->
         true ->
             put(has_elixir_hook, true),
             AtExit = fun() -> apply('Elixir.System', at_exit, [fun ddbridge_exec:before_stop/1]) end,
-            _ = spawn(fun() -> quietly(AtExit) end),
+            _ = spawn_opt(fun() -> quietly(AtExit) end, heap_limit()),
             ok;
         false ->
             ok

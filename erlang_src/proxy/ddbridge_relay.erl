@@ -6,6 +6,7 @@
 %% callback. The wait may be over sooner, or the request may not have blocked at all; the monitor looks
 %% at the server before it believes in a wait.
 %%
+%% The events are `locked' and `unlocked', which are the paper's words for a server that is in a call and out of it.
 %% The relay gets copies, and the server never waits for it. A relay that falls behind, or reaches its
 %% heap limit, therefore just ends. The tracing ends with it, and ddbridge_proxy starts another later.
 %% Meanwhile the agent's sweep finds the server's waits, as it does those of any other process.

@@ -43,7 +43,8 @@ CHOICE = {
 @pytest.mark.parametrize("name", CHOICE)
 def test_record(with_elixir, cluster, name):
     module, stuck, suspected, healthy = CHOICE[name]
-    sources, paths = [*ERLANG, SCENES / "streams.ex"], [*ebins("p1_utils"), *ebins("rabbit_common")]
+    sources = [*ERLANG, SCENES / "streams.ex"] if name == "streams" else ERLANG
+    paths = [*ebins("p1_utils"), *ebins("rabbit_common")] if name == "forks" else []
     node = cluster.beam("n", sources=sources, code_paths=paths, watch=False)
     staged = stage([node], module, [*healthy, *suspected, *stuck])
     eventually(lambda: len(checked(cluster, node).deadlocks) == len(stuck))

@@ -1,5 +1,6 @@
 """`exec` follows the command's BEAMs: with or without distribution, under changing names, and to their end."""
 
+import json
 import shlex
 import shutil
 import sys
@@ -24,6 +25,16 @@ def test_a_healthy_node_stays_undistributed_and_opens_no_port(execute, erl):
     run = execute(erl(f'{HOLD}, io:format("~w ~w", [node(), [element(1, A) || {{ok, A}} <- {sockets}]])'))
     run.wait_for("node_up")
     assert (run.finish(), run.output, run.errors) == (0, "nonode@nohost [local]", "")
+
+
+def test_each_process_that_joins_the_beam_to_us_has_a_heap_limit(execute, erl):
+    limits = """[maps:get(size, Limit) || Pid <- processes(), {_, Stack} <- [process_info(Pid, current_stacktrace)],
+        lists:keymember(ddbridge_exec, 1, Stack), {_, Limit} <- [process_info(Pid, max_heap_size)]]"""
+    run = execute(erl(f'{HOLD}, io:format("~w", [{limits}])'))
+    run.wait_for("node_up")
+    assert run.finish() == 0
+    sizes = json.loads(run.output)
+    assert len(sizes) >= 3 and all(sizes)  # They are the connector, a stand-in and the loader.
 
 
 def test_a_deadlock_is_reported_as_it_forms_and_its_end_is_too(execute, erl):

@@ -2,9 +2,11 @@ import signal
 
 import pytest
 
-# A shell's background job ignores SIGINT, and so would the commands that our tests interrupt.
+# A shell's background job ignores SIGINT and SIGQUIT, and so would the commands that our tests interrupt.
 if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
+if signal.getsignal(signal.SIGQUIT) is signal.SIG_IGN:
+    signal.signal(signal.SIGQUIT, signal.SIG_DFL)
 
 
 @pytest.fixture

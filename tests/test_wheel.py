@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from bridge.beam import bytecode
-from tests.support import cycle_names
+from tests.support import cycle_names, cycles
 from tests.support.commands import ddbridge, events_of
 
 ROOT = Path(__file__).parents[1]
@@ -48,5 +48,5 @@ def test_check_needs_no_erlang_here_and_no_compiler_there(installed, ddbridge_cl
     beam_node.eval("code:del_path(compiler), puppet:ring([puppet:start(a), puppet:start(b)])")
     bare = {"PYTHONPATH": installed["PYTHONPATH"], "PATH": "", "HOME": str(tmp_path), "XDG_CACHE_HOME": ""}
     done = ddbridge(ddbridge_cluster, "check", beam_node.name, "--format", "json", env=bare, cwd=tmp_path)
-    assert [cycle_names(event) for event in events_of(done)] == [{"a", "b"}]
+    assert [cycle_names(event) for event in cycles(events_of(done))] == [{"a", "b"}]
     assert list(tmp_path.iterdir()) == []

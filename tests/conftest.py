@@ -1,6 +1,9 @@
+import os
 import signal
 
 import pytest
+
+os.environ.pop("COLUMNS", None)  # Parallel workers inherit one, and it would make our commands wrap their lines.
 
 # A shell's background job ignores SIGINT and SIGQUIT, and so would the commands that our tests interrupt.
 if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:

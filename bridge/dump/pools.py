@@ -11,7 +11,7 @@ import functools
 from bridge.dump.context import Context
 from bridge.dump.index import Stage
 from bridge.dump.processes import CUT, Dump
-from bridge.model.facts import Shape, Unread
+from bridge.model.facts import TRACE_DEPTH, Shape, Unread
 from bridge.model.waits import Target
 from bridge.rules import catalogue
 from bridge.rules.pools import NIMBLE_POOL, POOLBOY, Library
@@ -23,6 +23,7 @@ _NO_HEIRS = Unread("is not in a crash dump, which does not show which of several
 _OPENING = Unread("is not all in the dump, as some of its connections were being opened or tested")
 _DB_POOL, _DB_POOLS = "Elixir.DBConnection.ConnectionPool", Atom("Elixir.DBConnection.ConnectionPool.Supervisor")
 _DB_TABLE = Atom("Elixir.DBConnection.Holder")
+_OF_NIMBLE_HOLDERS = ("Elixir.NimblePool", "Elixir.Task.Supervised")
 _CACHED_POOLS = 256  # Each waiter of a pool asks for it anew.
 
 
@@ -58,8 +59,19 @@ class Pools:
         remote = [pid for pid in requests if pid in watchers and pid.node != self._dump.node]
         waiting = [pid for pid in requests if pid in watchers and self._is_waiting(pid, library)]
         requests.subtract([*remote, *waiting])
+        for pid in [pid for pid in requests if library is NIMBLE_POOL and self._is_bystander(pid)]:
+            del requests[pid]
         sizes = self._context.sizes(Atom("monitors")).get(self._dump.pid(manager), []) if library is POOLBOY else []
         return Atom("clients"), list(requests.elements()), remote, len(waiting), sizes[0] if len(sizes) == 1 else None
+
+    def _is_bystander(self, pid: Pid) -> bool:
+        """Whether a NimblePool monitors this process for a reason of its own. ddbridge_pools.erl has the argument."""
+        row = self._dump.row_of(pid)
+        if row is None or self._dump.summary(row).is_on_a_scheduler or not self._dump.index.is_whole(row):
+            return False
+        glance = self._dump.glance(row)
+        modules = [place.function.module for place in glance.posture.stack] if glance else []
+        return 0 < len(modules) < TRACE_DEPTH and set(modules).isdisjoint(_OF_NIMBLE_HOLDERS)
 
     def _is_waiting(self, pid: Pid, library: Library) -> bool:
         """One that also monitors another pool may hold a worker of this one, and wait for the other."""

@@ -6,13 +6,16 @@ own. It stays free meanwhile and answers when they have finished, so the caller'
 
 from __future__ import annotations
 
-from bridge.model.facts import Effort, Glance, Posture, Unread
+from dataclasses import replace
+
+from bridge.model.facts import Effort, Glance, Posture, Ref, Unread
 from bridge.model.waits import Blocked, Wait
 from bridge.rules import slots
 from bridge.rules.evidence import Evidence, Signs, debt_to
 from bridge.rules.kind import MUST_READ, Family, Kind, Leads, must_read
 from bridge.rules.lifecycle import await_exit
 from bridge.rules.requests import await_one, tagged, top_slots, worker_debts
+from bridge.rules.responses import reference_map
 from bridge.term import Atom, Pid
 
 _MASTER, _CONTROLLER = "application_master", Atom("application_controller")
@@ -32,23 +35,42 @@ def _calls_controller(evidence: Evidence, posture: Posture) -> Leads | None:
 
 def _read_call_to_controller(evidence: Evidence, glance: Glance) -> Blocked | None:
     """None unless the controller has taken the request and handed it on. The wait is then an ordinary call."""
+    return next(iter(_handed_on(evidence, glance).values()), None)
+
+
+def _read_concurrent_starts(evidence: Evidence, glance: Glance) -> Blocked | None:
+    """`ensure_all_started` in concurrent mode goes on when any one of its applications has started."""
+    top = top_slots(evidence, glance, wide=True)
+    if top is None or isinstance(requests := reference_map(top), Unread):
+        return None
+    starts = _handed_on(evidence, glance)
+    if not starts or starts.keys() != {ref for ref, _ in requests.items}:
+        return None
+    waits = tuple(wait for blocked in starts.values() for wait in blocked.waits)
+    first = next(iter(starts.values()))
+    return first if len(waits) == 1 else replace(first, waits=waits, any_one=True, resource="an application to start")
+
+
+def _handed_on(evidence: Evidence, glance: Glance) -> dict[Ref, Blocked]:
+    """The requests of this process that the controller has handed on, each as a wait for whoever sees to it."""
     controller = evidence.glance((_CONTROLLER, glance.pid.node))
     if not (controller and controller.pid in glance.posture.monitors and controller.posture.function[:2] == _IDLE):
-        return None
+        return {}
     # The stacks of the controller and its deputies are short and hold none of the program's state.
     evidence = evidence.with_effort(max(evidence.effort, Effort.SAFE))
     frames = evidence.frames(controller.pid, wide="gen_server")
+    found: dict[Ref, Blocked] = {}
     for part in () if isinstance(frames, Unread) else slots.within(slots.slots_of(frames, "gen_server")):
         match part:
             # The controller keeps `{Application, From}` for each start and stop that it has yet to answer.
             case tuple([Atom() as name, sender]) if (debt := debt_to(sender)) and debt.caller == glance.pid:
                 for verb, tag, function in _HANDED_ON:
-                    if deputy := _deputy(evidence, controller, function, name):
+                    if debt.ref not in found and (deputy := _deputy(evidence, controller, function, name)):
                         wait = Wait(glance.pid, tagged(tag, [debt.ref]), deputy)
                         request = f"{{{verb}_application,_{',_' if verb == 'start' else ''}}}"
                         resource = f"application {name} to {verb}"
-                        return Blocked(kind="call", waits=(wait,), resource=resource, request=request)
-    return None
+                        found[debt.ref] = Blocked(kind="call", waits=(wait,), resource=resource, request=request)
+    return found
 
 
 def _deputy(evidence: Evidence, controller: Glance, function: tuple[str, str], name: Atom) -> Pid | None:
@@ -102,6 +124,15 @@ FAMILY = Family(
             sentence="waits for the reply to its call to {next}",
             functions=(("gen", "do_call"),),
             read=_read_call_to_controller,
+            leads=_calls_controller,
+            shared=True,
+        ),
+        Kind(
+            name="call",
+            sentence="waits for the reply to its call to {next}",
+            functions=(("gen", "wait_response"),),
+            under=(("application", "wait_one_enqueued"),),
+            read=_read_concurrent_starts,
             leads=_calls_controller,
             shared=True,
         ),

@@ -57,11 +57,6 @@ def _queued_request(message: Shape) -> Debt | None:
     return None
 
 
-def is_terminating(frames: Sequence[Frame]) -> bool:
-    stopping = (("gen_server", "terminate"), ("gen_statem", "terminate"), ("gen_event", "terminate_server"))
-    return any(frame.function[:2] in stopping for frame in frames)
-
-
 FAMILY = Family(
     signs=Signs(_being_handled, _queued_request),
     idle=(

@@ -9,8 +9,17 @@ from bridge.model.facts import HIDDEN, Facts, Frame, Glance, Posture, Ref, Shape
 from bridge.model.waits import Blocked, Target, node_of
 from bridge.rules import slots
 from bridge.rules.evidence import Debt, Evidence, Signs
-from bridge.rules.kind import Family, Kind, Leads, monitored
-from bridge.rules.requests import UNKNOWN_LAYOUT, UNREADABLE, await_all, await_one, guessed, top_slots, worker_debts
+from bridge.rules.kind import Family, Kind, Leads, monitored_or_self
+from bridge.rules.requests import (
+    UNKNOWN_LAYOUT,
+    UNREADABLE,
+    await_all,
+    await_one,
+    guessed,
+    possible_targets,
+    top_slots,
+    worker_debts,
+)
 from bridge.term import Atom, Pid
 from bridge.term.outline import outline
 
@@ -67,16 +76,12 @@ def _addressed(evidence: Evidence, glance: Glance, server: Shape) -> list[Target
 def _read_response(evidence: Evidence, glance: Glance) -> Blocked | None:
     if glance.posture.function.arity != 2:
         return None
-    # A request to oneself makes no monitor.
-    targets = [*glance.posture.monitors, *([glance.pid] if glance.queue else [])]
     through_our_module = any(place.function[:2] in _OUR_CALL for place in glance.posture.stack[:3])
-    return await_one("call" if through_our_module else "response", evidence, glance, targets)
+    return await_one("call" if through_our_module else "response", evidence, glance, possible_targets(glance))
 
 
 def _response_leads(evidence: Evidence, posture: Posture) -> Leads | None:
-    if posture.function.arity != 2:
-        return None
-    return monitored(evidence, posture)._replace(may_be_self=True)
+    return monitored_or_self(evidence, posture) if posture.function.arity == 2 else None
 
 
 def _read_multi_call(evidence: Evidence, glance: Glance) -> Blocked | None:
@@ -85,12 +90,12 @@ def _read_multi_call(evidence: Evidence, glance: Glance) -> Blocked | None:
         return None
     if isinstance(top, Unread) or not (refs := slots.refs(top)):
         return guessed(
-            "multi_call", glance, glance.posture.monitors, top if isinstance(top, Unread) else UNKNOWN_LAYOUT
+            "multi_call", glance, possible_targets(glance), top if isinstance(top, Unread) else UNKNOWN_LAYOUT
         )
     # It takes its replies in a fixed order, so it may sleep with later ones in its mailbox.
     mail = evidence.each(lambda ref: evidence.mailbox(glance.pid, ref), refs)
     left = evidence.each(lambda ref: evidence.ask(glance.pid.node, "time_left", ref), refs)
-    blocked = await_all("multi_call", evidence, glance, refs, max(slots.integers(left), default=None))
+    blocked = await_all("multi_call", evidence, glance, refs, max(slots.integers(left), default=None), may_be_self=True)
     if any(isinstance(messages, Unread) for messages in mail):
         guesses = tuple(wait._replace(call=UNREADABLE) for wait in blocked.waits)
         return replace(blocked, waits=guesses, unread="the mailbox of {caller} is too large to read safely")
@@ -136,6 +141,7 @@ FAMILY = Family(
             sentence="waits for the replies to a multi_call, one of them from {next}",
             functions=(("gen_server", "mc_recv"), ("gen_server", "rec_nodes")),  # The second is OTP 25's.
             read=_read_multi_call,
+            leads=monitored_or_self,
         ),
         Kind(
             name="call_helper",  # OTP 25 makes a timed multi_call, or remote gen_statem:call, in a process of its own.

@@ -49,7 +49,9 @@ def examine(facts: Facts, before: Sample | None, seconds: float, crowd: Crowd, n
         return None
     end, held = after.glance, _what_is_held(facts, crowd)
     work, arrived = after.reductions - before.reductions, end.queue - before.glance.queue
-    if catalogue.is_idle(end.posture.function):
+    if any(_is_suspended(each.glance) for each in (before, after)):
+        state, detail = "blocked", "It has been suspended by sys:suspend, and answers again after sys:resume."
+    elif catalogue.is_idle(end.posture.function):
         state, detail = "idle", _idle(facts, end, crowd, held)
     elif work > _IDLE_WORK + _WORK_PER_MESSAGE * max(0, arrived):
         state, detail = "working", f"It is working, at about {_round(work / seconds):,} reductions a second."
@@ -59,6 +61,11 @@ def examine(facts: Facts, before: Sample | None, seconds: float, crowd: Crowd, n
         state, detail = "blocked", _blocked(facts, end)
     sentences = [detail, _holds(held) if state != "idle" else None, _backlog(end, arrived), _boot(facts, end, crowd)]
     return End(members.in_full(facts, end, None, now), state, " ".join(filter(None, sentences)))
+
+
+def _is_suspended(glance: Glance) -> bool:
+    """One that was hibernating wakes again and again while it has mail, and so seems to work."""
+    return glance.posture.function[:2] in (("sys", "suspend_loop"), ("sys", "suspend_loop_hib"))
 
 
 def _what_is_held(facts: Facts, crowd: Crowd) -> str | None:

@@ -41,6 +41,11 @@ def monitored(_: Evidence, posture: Posture) -> Leads:
     return Leads(targets, exact=len(targets) <= 1)
 
 
+def monitored_or_self(evidence: Evidence, posture: Posture) -> Leads:
+    """The same for a wait whose request may go to the waiter itself, which makes no monitor."""
+    return monitored(evidence, posture)._replace(may_be_self=True)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Kind:
     """One kind of wait. Its functions are pure: they see a node only through `Evidence`."""

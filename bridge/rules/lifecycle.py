@@ -6,14 +6,16 @@ import itertools
 from collections.abc import Sequence
 
 from bridge.model.facts import Glance, Posture, Shape, Unread
-from bridge.model.waits import Blocked, Target, Wait
-from bridge.rules import slots
-from bridge.rules.behaviours import is_terminating
+from bridge.model.waits import Blocked, Target, Wait, node_of
+from bridge.rules import servers, slots
 from bridge.rules.evidence import Evidence
 from bridge.rules.kind import Family, Kind, Leads, monitored, must_read
-from bridge.rules.requests import UNKNOWN_LAYOUT, guessed, tagged, top_slots
+from bridge.rules.requests import UNKNOWN_LAYOUT, UNREADABLE, guessed, tagged, top_slots
 from bridge.term import Pid
 
+# A behaviour that has taken an order to stop is in one of these, whatever its module.
+_STOPPING = ("terminate", "terminate_server", "system_terminate")
+_TASK = "Elixir.Task.Supervised"
 _ONE_CHILD = "waits for its child {next} to shut down"
 _ALL_CHILDREN = "waits for all its children to shut down, one of them {next}"
 _IN_INIT = "Move the call out of init, into handle_continue or a message to self, so that the parent is free by then."
@@ -45,18 +47,31 @@ def await_exit(kind: str, evidence: Evidence, glance: Glance, *, monitors: bool 
         return guessed(kind, glance, targets or slots.pids(links if isinstance(links, list) else []), top)
     named = [pid for pid in slots.pids(top) if pid != glance.pid and (pid in targets or not monitors)]
     targets = named or targets
-    if len(targets) > 1:  # proc_lib:stop/3 does not show its target, which is the one that is terminating.
-        stopping = evidence.each(lambda target: _is_terminating(evidence, target), targets)
-        targets = [target for target, is_it in zip(targets, stopping, strict=True) if is_it] or targets
+    if len(targets) > 1:  # proc_lib:stop/3 does not show its target, so the others must be ruled out.
+        answers = evidence.each(lambda target: _may_be_stopping(evidence, target), targets)
+        targets = list(itertools.compress(targets, answers)) or targets
+        if len(targets) > 1 and any(isinstance(answer, Unread) for answer in answers):
+            unread = "{caller} monitors several processes, and not all of them could be read"
+            return Blocked(kind=kind, waits=tuple(Wait(glance.pid, UNREADABLE, t) for t in targets), unread=unread)
     call = tagged("exit" if len(targets) == 1 else "ambiguous", slots.refs(top))
     waits = tuple(Wait(glance.pid, call, target) for target in targets)
     return Blocked(kind=kind, waits=waits, timeout_ms=slots.timeout_in(top))
 
 
-def _is_terminating(evidence: Evidence, target: Target) -> bool:
+def _may_be_stopping(evidence: Evidence, target: Target) -> bool | Unread:
+    """Whether the process may have taken an order to stop. A special process can do anything after it has."""
     glance = evidence.glance(target)
-    frames = evidence.frames(glance.pid) if glance else ()
-    return not isinstance(frames, Unread) and is_terminating(frames)
+    if glance is None:
+        return node_of(target) not in evidence.nodes
+    if servers.is_idle(glance.posture):
+        return False
+    frames = evidence.frames(glance.pid)
+    functions = [each.function for each in (glance.posture.stack if isinstance(frames, Unread) else frames)]
+    if any(function.name in _STOPPING for function in functions):
+        return True
+    if any(function[:2] in servers.CALLBACKS or function.module == _TASK for function in functions):
+        return False
+    return frames if isinstance(frames, Unread) else any(function.module == "proc_lib" for function in functions)
 
 
 def read_shutdown_all(evidence: Evidence, glance: Glance) -> Blocked | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from bridge.model.facts import TRACE_DEPTH, Effort, Facts, Glance, Pairs, Place, Shape, Unread
+from bridge.model.facts import Effort, Facts, Glance, Pairs, Shape, Unread
 from bridge.rules import slots
 from bridge.rules.libraries import is_library
 from bridge.rules.spelling import module_text, pid_text, shape_text
@@ -39,21 +39,21 @@ def callback_module(facts: Facts, glance: Glance) -> str | None:
     match facts.dictionary(glance.pid, "$initial_call"):
         case (Atom() as behaviour, Atom() as module, _) if _is_supervisor_module(behaviour):
             return str(module)
-        case (Atom() as module, _, _):
+        case (Atom() as module, _, _) if module != "erlang":
             return str(module)
     match facts.info(glance.pid, "initial_call"):
-        case ("erlang", "apply", _) | ("erpc", _, _) if glance.posture.stack:
-            return _outermost_module(glance.posture.stack)
+        case ("erlang" | "erpc" | "proc_lib", _, _):
+            return _outermost_module(glance)
         case (Atom() as module, _, _):
             return str(module)
     return None
 
 
-def _outermost_module(stack: tuple[Place, ...]) -> str | None:
-    """The last entry of a stack trace that was cut is often a library's, and says nothing of where the process began."""
-    modules = [place.function.module for place in reversed(stack)]
+def _outermost_module(glance: Glance) -> str | None:
+    """After a tail call, a process of the program's shows only a library, and must not pass for that library's server."""
+    modules = [place.function.module for place in reversed(glance.posture.stack)]
     own = next((module for module in modules if not is_library(module)), None)
-    return own or (modules[0] if len(stack) < TRACE_DEPTH else None)
+    return own or (modules[0] if modules and glance.addresses else None)
 
 
 def chosen_names(facts: Facts, pid: Pid, *, elixir: bool) -> list[Name]:

@@ -31,6 +31,11 @@ def top_slots(evidence: Evidence, glance: Glance, *, wide: bool = False) -> tupl
     return frames[0].slots if frames and frames[0].function == function else None
 
 
+def possible_targets(glance: Glance) -> list[Target]:
+    """The monitored processes. A request to oneself makes no monitor, so a process with mail is among them too."""
+    return list(dict.fromkeys([*glance.posture.monitors, *([glance.pid] if glance.queue else [])]))
+
+
 def tagged(tag: str, refs: Sequence[Ref] = ()) -> tuple[Atom | int, ...]:
     """The id of a wait that is no request. A reference, where there is one, tells one such wait from the next."""
     return (Atom(tag), *(refs[0].words if refs else ()))
@@ -64,9 +69,17 @@ def await_one(
     return Blocked(kind=kind, waits=waits, timeout_ms=slots.timeout_in(top), unread=unread)
 
 
-def await_all(kind: str, evidence: Evidence, glance: Glance, refs: Sequence[Ref], timeout_ms: int | None) -> Blocked:
+def await_all(
+    kind: str,
+    evidence: Evidence,
+    glance: Glance,
+    refs: Sequence[Ref],
+    timeout_ms: int | None,
+    *,
+    may_be_self: bool = False,
+) -> Blocked:
     """The wait for all of the monitored processes that owe an answer under one of `refs`."""
-    targets = list(dict.fromkeys(glance.posture.monitors))
+    targets = possible_targets(glance) if may_be_self else list(dict.fromkeys(glance.posture.monitors))
     found = evidence.each(lambda target: _debt_of(evidence, glance.pid, refs, target), targets)
     waits = [wait for wait, proof in found if proof.holds]
     # Confirmation finds out if a cycle leads through one of these, and then calls the cycle unread.

@@ -14,7 +14,7 @@ from bridge.model.facts import HIDDEN, Glance, Pairs, Posture, Ref, Shape, Unrea
 from bridge.model.waits import Blocked, Target, Wait, node_of
 from bridge.rules import servers, slots
 from bridge.rules.evidence import Evidence
-from bridge.rules.kind import Family, Kind, Leads, monitored
+from bridge.rules.kind import Family, Kind, Leads, monitored_or_self
 from bridge.rules.requests import UNKNOWN_LAYOUT, UNREADABLE, guessed, tagged, top_slots
 from bridge.term import Pid
 
@@ -106,7 +106,7 @@ def read_collection(evidence: Evidence, glance: Glance) -> Blocked | None:
 
 
 def _leads(evidence: Evidence, posture: Posture) -> Leads | None:
-    return monitored(evidence, posture)._replace(may_be_self=True) if posture.function.arity == 3 else None
+    return monitored_or_self(evidence, posture) if posture.function.arity == 3 else None
 
 
 FAMILY = Family(

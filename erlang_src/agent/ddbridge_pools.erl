@@ -57,7 +57,10 @@ state(poolboy, Manager) ->
     clients(Manager, {{gen, do_call}, {poolboy, checkout}}, workers_out(Manager, Tables, tries_to_rest()));
 state(nimble_pool, Manager) ->
     Checkout = {'Elixir.NimblePool', 'checkout!'},
-    clients(Manager, {Checkout, Checkout}, undefined);
+    case clients(Manager, {Checkout, Checkout}, undefined) of
+        {clients, Holders, _, _, _} = Clients -> setelement(2, Clients, without_bystanders(Manager, Checkout, Holders));
+        busy -> busy
+    end;
 state(db_connection, Manager) ->
     case at_rest(Manager, [], tries_to_rest()) of
         busy -> busy;
@@ -138,6 +141,30 @@ clients(Manager, Checkout, Out) ->
                 {_, Unsure} -> watch_clients(Manager, Checkout, Out, Monitors, Unsure)
             end
     end.
+
+%% The callbacks of a NimblePool run in its manager, and may monitor processes that are no clients. A real holder is
+%% inside its checkout, or is a task that starts a worker. One that has just checked in is outside too, so a bystander
+%% must still be monitored afterwards, and must not have run meanwhile.
+-spec without_bystanders(pid(), {module(), atom()}, [pid()]) -> [pid()].
+without_bystanders(Manager, Checkout, Holders) ->
+    Outside = [{Pid, Mark} || Pid <- lists:usort(Holders), node(Pid) =:= node(),
+        [{_, Stack}, {_, Mark}] <- [process_info(Pid, [current_stacktrace, reductions])], is_outside(Stack, Checkout)],
+    case Outside =/= [] andalso monitors(Manager) of
+        {Counts, _} ->
+            Work = fun(Pid, Mark) -> ddbridge_process:info(Pid, reductions, Mark) - Mark end,
+            Bystanders = [Pid || {Pid, Mark} <- Outside, is_map_key(Pid, Counts),
+                Work(Pid, Mark) =< reductions_of_looks()],
+            [Pid || Pid <- Holders, not lists:member(Pid, Bystanders)];
+        _ ->
+            Holders
+    end.
+
+%% A stack trace may have been cut, unless it is shorter than the 8 entries of the VM's default.
+-spec is_outside([tuple()], {module(), atom()}) -> boolean().
+is_outside(Stack, Checkout) ->
+    Functions = [{Module, Name} || {Module, Name, _, _} <- Stack],
+    IsTask = lists:keymember('Elixir.Task.Supervised', 1, Functions),
+    length(Functions) < 8 andalso not (IsTask orelse lists:member(Checkout, Functions)).
 
 -spec monitors(pid()) -> monitors() | busy.
 monitors(Manager) ->

@@ -24,7 +24,7 @@ end
 defmodule ElixirPoolScenes do
   import :contention
 
-  def nimble_stuck, do: [:nimble_nested, :nimble_among_monitors, :nimble_lazy_with_task, :nimble_remote]
+  def nimble_stuck, do: [:nimble_nested, :nimble_among_monitors, :nimble_lazy_with_task, :nimble_remote, :nimble_bystander]
 
   def nimble_healthy,
     do: [
@@ -94,6 +94,14 @@ defmodule ElixirPoolScenes do
   end
 
   def nimble_among_monitors(_), do: among_monitors(worker(nimble(pool_size: 1)), :checkout!)
+
+  # The callbacks of a worker run in the manager, and often monitor the worker's connection.
+  def nimble_bystander(_) do
+    {pool, connection} = {nimble(pool_size: 1), :puppet.start()}
+    :sys.replace_state(pool, fn state -> Process.monitor(connection) && state end)
+    {:deadlock, nested(worker(pool), 1, :checkout!)}
+  end
+
   def nimble_lazy_with_task(_), do: with_task(worker(nimble(pool_size: 1, lazy: true)), :checkout!)
 
   def nimble_remote(peer) do

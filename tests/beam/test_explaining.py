@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from bridge import Stalled
+from bridge.report.text.reports import plain_text
 from tests.support import eventually
 from tests.support.watching import checked, watching
 
@@ -73,6 +74,14 @@ def test_a_cycle_through_an_application_starts_at_the_programs_own_code(cluster,
     assert (first.module, first.resource) == ("puppet", "application starts to start")
 
 
+def test_a_cycle_is_not_called_endless_while_a_supervisor_waits_to_kill_a_member(cluster, shop):
+    shop.eval("""
+        Ring = fun() -> puppet:through([other, self()], infinity) end, puppet:start(other),
+        ok = behaviours:application(store, [behaviours:child(#{terminate => Ring})]), spawn(application, stop, [store])""")
+    text = plain_text(eventually(lambda: (found := deadlock_of(cluster, shop)).blocked and found))
+    assert ("may yet kill its child" in text, "will not end" in text) == (True, False)
+
+
 def test_the_ends_of_long_waits_beside_a_deadlock(cluster, shop):
     shop.eval("""
         Call = fun(Name, Handler) -> puppet:start(Name), spawn(gen_server, call, [Name, {return, Handler}, infinity]) end,
@@ -81,13 +90,15 @@ def test_the_ends_of_long_waits_beside_a_deadlock(cluster, shop):
         Call(forgetful, fun(_, State) -> {noreply, State} end),
         Call(blocked, fun(_, _) -> monitor(process, whereis(forgetful)), puppet:hang() end),
         register(postponing, Machine = behaviours:machine()), spawn(gen_statem, call, [Machine, postpone]),
+        sys:suspend(puppet:start(paused)), spawn(scenes:ask(paused)),
         puppet:ring([puppet:start(a), puppet:start(b)])""")
-    stalls = eventually(lambda: len(found := stalls_of(cluster, shop)) == 5 and found)
+    stalls = eventually(lambda: len(found := stalls_of(cluster, shop)) == 6 and found)
     expected = {
         "working": ("working", "reductions a second"),
         "deferring": ("idle", "has deferred these replies"),
         "postponing": ("idle", "has postponed these requests"),
         "forgetful": ("idle", "no trace of the request"),
+        "paused": ("blocked", "sys:resume"),
         "blocked": ("blocked", "in puppet:hang/0, a wait that ddbridge cannot follow. It monitors forgetful."),
     }
     for name, (state, words) in expected.items():

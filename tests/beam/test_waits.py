@@ -86,6 +86,28 @@ def test_a_cycle_that_another_process_could_break_is_only_suspected(cluster, sho
     assert all("deferred" in report.reason for report in cycles(result.events))
 
 
+def test_a_stop_is_not_blamed_on_another_process_that_happens_to_terminate(cluster, shop):
+    staged = stage(shop, shop, ["stop_of_a_special_process"])
+    result = checked(cluster, shop)
+    assert result.verdict == "suspected"
+    assert_exactly(staged, cycles(result.events))
+
+
+@pytest.mark.parametrize(("other", "verdict"), [("scenes:ask(a)", "deadlock"), ("fun puppet:hang/0", "waiting")])
+def test_applications_that_start_side_by_side(cluster, shop, other, verdict):
+    """OTP 25 has no concurrent mode, so there the first application alone decides."""
+    shop.eval(f"""
+        behaviours:load(one, [behaviours:child(#{{init => {other}}})]),
+        behaviours:load(two, [behaviours:child(#{{init => scenes:ask(a)}})]),
+        puppet:tell(puppet:start(a), fun() ->
+            case scenes:otp() of
+                25 -> application:ensure_all_started(one);
+                _ -> application:ensure_all_started([one, two], temporary, concurrent)
+            end
+        end), timer:sleep(200)""")
+    assert checked(cluster, shop).verdict == verdict
+
+
 def test_a_reply_that_is_still_on_its_way_makes_no_deadlock(cluster, shop, depot):
     """While `shop` reads nothing from `depot`, both nodes show a whole cycle. The last look must wait for the reply."""
     shop.eval(

@@ -15,7 +15,11 @@ __all__ = ["nodes"]
 
 @pytest.mark.parametrize(
     "group",
-    [["nimble_nested", "nimble_among_monitors", "nimble_lazy_with_task"], "nimble_healthy", ["db_nested"]],
+    [
+        ["nimble_nested", "nimble_among_monitors", "nimble_lazy_with_task", "nimble_bystander"],
+        "nimble_healthy",
+        ["db_nested"],
+    ],
     ids=str,
 )
 def test_the_verdicts(nodes, group, tmp_path):

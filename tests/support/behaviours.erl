@@ -1,6 +1,6 @@
 %% OTP's other behaviours for the tests, each as small as it can be.
 -module(behaviours).
--export([machine/0, events/0, supervisor/2, child/1, application/2]).
+-export([machine/0, events/0, supervisor/2, child/1, application/2, load/2]).
 -export([init/1, callback_mode/0, handle_event/4, handle_event/2, handle_call/2, start/2, stop/1]).
 
 machine() -> element(2, gen_statem:start(?MODULE, machine, [])).
@@ -18,8 +18,10 @@ supervisor(Strategy, Children) ->
 child(State) -> #{id => erlang:unique_integer(), start => {puppet, start_link, [State]}, shutdown => 600000}.
 
 application(Name, Children) ->
-    application:load({application, Name, [{mod, {?MODULE, {Name, Children}}}]}),
+    load(Name, Children),
     application:start(Name).
+
+load(Name, Children) -> application:load({application, Name, [{mod, {?MODULE, {Name, Children}}}]}).
 
 init(machine) -> {ok, only, none};
 init(handler) -> {ok, none};

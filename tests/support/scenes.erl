@@ -12,7 +12,7 @@ calls() ->
 lifecycle() ->
     [init_calls_parent, nested_start, static_shutdown, dynamic_shutdown, many_stuck_children, stop, stop_among_monitors,
      erpc_call, timed_local_erpc, rpc_among_monitors, erpc_response, receive_response, wait_response, own_response,
-     multi_call, timed_multi_call, multicall].
+     multi_call, timed_multi_call, own_multi_call, multicall].
 healthy() ->
     [slow_call, slow_init, slow_terminate, slow_dynamic_shutdown, slow_stop, slow_rpc, slow_multi_call, slow_multicall,
      slow_helper, slow_response, slow_application_start, only_monitored, request_without_wait, any_of_several,
@@ -183,6 +183,20 @@ stop_among_monitors(_) ->
     soon(Owner, fun() -> monitor(process, Bystander), proc_lib:stop(Worker, normal, 600000) end),
     soon(Bystander, ask(Owner)),
     [{Owner, stop}, {Worker, call}].
+
+%% Only the client shows that it is terminating, but the owner has stopped the other one.
+stop_of_a_special_process(_) ->
+    Owner = start(),
+    Client = start(leaving_client, #{terminate => ask(Owner)}),
+    Special = proc_lib:spawn(fun() -> receive {system, From, _} -> gen:reply(From, ok), hang() end end),
+    tell(Owner, fun() -> monitor(process, Client), proc_lib:stop(Special) end),
+    spawn(fun() -> timer:sleep(50), gen_server:stop(Client) end),
+    [{Owner, stop}, {Client, call}].
+
+own_multi_call(Peer) ->
+    {Server, _} = {start(broadcasts), far(Peer, broadcasts)},
+    soon(Server, fun() -> gen_server:multi_call([node(), Peer], broadcasts, {echo, x}) end),
+    [{Server, multi_call}].
 
 waits_in(Kind, Fun) -> Server = start(), soon(Server, fun() -> Fun(ask(Server)) end), [{Server, Kind}, {'_', call}].
 

@@ -58,7 +58,9 @@ def remedy(report: Cycle, names: Names, crowd: Crowd, dumped: Container[str]) ->
     else:
         shell, command = "an Erlang shell", f"exit(pid({numbers}), kill)."
     supervised = f" (supervised by {printable(victim.supervisor, MAX_NAME)})" if victim.supervisor else ""
-    return Remedy(f"{opening}, kill {names.of(victim)}{supervised} from {shell} on {printable(victim.node)}:", command)
+    # No remote shell can reach a BEAM that has no distribution.
+    where = ", if this BEAM has one" if victim.node.startswith("nonode@") else f" on {printable(victim.node)}"
+    return Remedy(f"{opening}, kill {names.of(victim)}{supervised} from {shell}{where}:", command)
 
 
 def cure(report: Cycle, names: Names) -> str | None:

@@ -69,6 +69,8 @@ def timeout_sentence(report: Cycle, names: Names, *, from_dump: bool = False) ->
         return f"A member's timeout {breaks}; which one comes first is not known."
     if not isinstance(report, Deadlock):
         return None
+    if any(member.waits in ("shutdown", "shutdown_all") for member in report.blocked):
+        return "No member has a timeout that ddbridge can see, but a supervisor behind it may yet kill its child."
     ends = "would not have ended" if from_dump else "will not end"
     return f"No member has a timeout that ddbridge can see, so this {ends} by itself."
 

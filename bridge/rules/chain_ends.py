@@ -64,7 +64,6 @@ def examine(facts: Facts, before: Sample | None, seconds: float, crowd: Crowd, n
 
 
 def _is_suspended(glance: Glance) -> bool:
-    """One that was hibernating wakes again and again while it has mail, and so seems to work."""
     return glance.posture.function[:2] in (("sys", "suspend_loop"), ("sys", "suspend_loop_hib"))
 
 

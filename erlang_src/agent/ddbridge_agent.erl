@@ -30,7 +30,8 @@ version() -> 2.
 -spec max_helpers() -> pos_integer().
 max_helpers() -> 128.
 
-%% A helper holds the shapes of one batch of questions. A sweeper holds two lists of all processes, at 16 MB a million.
+%% A helper holds the shapes of one batch of questions. A sweeper holds the pids of the waiters that it has yet
+%% to report, at 16 MB a million.
 %% A stand-in holds only the messages on their way through it.
 -spec megabytes(helper | sweeper | stand_in) -> pos_integer().
 megabytes(stand_in) -> 64;

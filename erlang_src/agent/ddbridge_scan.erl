@@ -13,18 +13,18 @@
 -export_type([scan/0]).
 
 -record(scan, {
-    listed = [] :: [pid()],
-    count = 0 :: non_neg_integer(),
+    listed = none :: ddbridge_listing:listing() | none,
     listed_at = 0 :: integer(),
     %% What has been saved up for the next listing.
     savings = 0 :: number(),
-    quick = [] :: [pid()],
-    slow = [] :: [pid()],
+    %% How far each pass has come, if one is under way.
+    quick = none :: ddbridge_listing:cursor() | none,
+    slow = none :: ddbridge_listing:cursor() | none,
     %% When the processes of the current slow pass were listed.
     slow_from = 0 :: integer(),
     samples = [] :: [{integer(), [{pid(), non_neg_integer()}]}],
     %% While the census is open, it has its time, the processes, and 64 bits of reductions for each of them.
-    census = due :: due | {integer(), [pid()], binary()} | done,
+    census = due :: due | {integer(), ddbridge_listing:listing(), binary()} | done,
     %% The reductions of each likely process, and when they last changed.
     likely = #{} :: #{pid() => {integer(), integer()}},
     likely_left = [] :: [pid()]
@@ -71,7 +71,8 @@ new() -> #scan{}.
 -spec everything(scan(), waiters()) -> {scan(), waiters()}.
 everything(Scan, Waiters) ->
     #scan{listed = All, listed_at = At} = Listed = list(Scan),
-    {Listed, ddbridge_waiters:began_after(At, ask(All, Waiters))}.
+    Asked = ddbridge_listing:fold(fun(Pid, Acc) -> ddbridge_waiters:ask(Pid, scanned, Acc) end, Waiters, All),
+    {drop_listings(Scan, Listed), ddbridge_waiters:began_after(At, Asked)}.
 
 %% Does one round's work for about Allowance microseconds. The asking is charged to Waiters; the rest is returned.
 -spec round(number(), scan(), waiters()) -> {number(), scan(), waiters()}.
@@ -83,10 +84,22 @@ round(Allowance, #scan{savings = Savings} = Scan, Waiters) ->
     {WithMail, QuickCost, Scan2} = quick(share(quick) * max(Left, Allowance / 4), Scan1),
     Asked = ask(Ran ++ WithMail, Waiters),
     {Scan3, Done} = slow(max(Left - QuickCost, Allowance / 10), Scan2, Asked),
-    {Saving + LikelyCost + QuickCost, Scan3, Done}.
+    {Saving + LikelyCost + QuickCost, drop_listings(Scan, Scan3), Done}.
 
 -spec process_count(scan()) -> non_neg_integer().
-process_count(#scan{count = Count}) -> Count.
+process_count(#scan{listed = none}) -> 0;
+process_count(#scan{listed = All}) -> ddbridge_listing:count(All).
+
+%% Deletes the listings that were in use before, and are no longer. A pass keeps the one with which it began.
+-spec drop_listings(scan(), scan()) -> scan().
+drop_listings(Before, After) ->
+    lists:foreach(fun ddbridge_listing:delete/1, listings(Before) -- listings(After)),
+    After.
+
+-spec listings(scan()) -> [ddbridge_listing:listing()].
+listings(#scan{listed = Latest, quick = Quick, slow = Slow, census = Census}) ->
+    OfPasses = [ddbridge_listing:listing_of(Cursor) || Cursor <- [Quick, Slow], Cursor =/= none],
+    lists:usort([Latest || Latest =/= none] ++ OfPasses ++ [All || {_, All, _} <- [Census]]).
 
 -spec ask([pid()], waiters()) -> waiters().
 ask(Pids, Waiters) ->
@@ -95,7 +108,10 @@ ask(Pids, Waiters) ->
 %% A pass starts with a new listing if one has been saved up for. If the number of processes has changed, the listing
 %% may be paid for later, up to 10 listings' worth, so that a quiet node's new processes are seen at once.
 -spec list_if_due(scan()) -> scan().
-list_if_due(#scan{quick = [], count = Count, savings = Savings} = Scan) ->
+list_if_due(#scan{listed = none} = Scan) ->
+    list(Scan);
+list_if_due(#scan{quick = none, savings = Savings} = Scan) ->
+    Count = process_count(Scan),
     Cost = listing_cost(Count),
     case Savings >= Cost orelse (Savings > -10 * Cost andalso erlang:system_info(process_count) =/= Count) of
         true -> list(Scan#scan{savings = min(Savings - Cost, Cost)});
@@ -104,12 +120,10 @@ list_if_due(#scan{quick = [], count = Count, savings = Savings} = Scan) ->
 list_if_due(Scan) ->
     Scan.
 
-%% The young processes, which are mostly listed last, go first: the last pass has missed them.
 -spec list(scan()) -> scan().
 list(Scan) ->
     At = now_ms(),
-    All = lists:reverse(processes()),
-    Scan#scan{listed = All, count = length(All), listed_at = At}.
+    Scan#scan{listed = ddbridge_listing:take(), listed_at = At}.
 
 -spec likely(number(), scan()) -> {[pid()], number(), scan()}.
 likely(Allowance, #scan{likely_left = [], likely = Likely} = Scan) ->
@@ -150,7 +164,8 @@ quick(Allowance, #scan{quick = Left, listed = All, samples = Samples} = Scan) ->
     Now = now_ms(),
     {Due, Later} = lists:partition(fun({At, _}) -> Now - At >= sample_ms() end, Samples),
     Again = lists:append([Sample || {_, Sample} <- Due]),
-    {Slice, Rest} = slice(if Left =:= [] -> All; true -> Left end, round(Allowance / cost(quick))),
+    {Slice, Rest} = slice(if Left =:= none -> ddbridge_listing:cursor(All); true -> Left end,
+        round(Allowance / cost(quick))),
     Counters = [{Pid, Queue, Reductions} || Pid <- Slice,
         [{_, Queue}, {_, Reductions}] <- [process_info(Pid, [message_queue_len, reductions])]],
     Sample = [{Now, [{Pid, Reductions} || {Pid, _, Reductions} <- Counters]} || rand:uniform(sample_one_in()) =:= 1],
@@ -161,24 +176,26 @@ quick(Allowance, #scan{quick = Left, listed = All, samples = Samples} = Scan) ->
 %% Like the first pass, the census is made once and is not paced. A binary keeps it small on a large node.
 -spec census(scan()) -> scan().
 census(#scan{census = due, listed = All} = Scan) ->
-    Counts = <<<<(ddbridge_process:info(Pid, reductions, 0)):64>> || Pid <- All>>,
+    Append = fun(Pid, Counts) -> <<Counts/bits, (ddbridge_process:info(Pid, reductions, 0)):64>> end,
+    Counts = ddbridge_listing:fold(Append, <<>>, All),
     Scan#scan{census = {now_ms(), All, Counts}};
 census(#scan{census = {At, All, Counts}} = Scan) ->
     case now_ms() - At >= sample_ms() of
-        true -> note_active(active_among(All, Counts, max_likely()), Scan#scan{census = done});
+        true -> note_active(active_among(All, Counts), Scan#scan{census = done});
         false -> Scan
     end;
 census(Scan) ->
     Scan.
 
--spec active_among([pid()], binary(), non_neg_integer()) -> [pid()].
-active_among([Pid | Pids], <<Old:64, Counts/bits>>, Room) when Room > 0 ->
-    case has_run(Pid, Old) of
-        true -> [Pid | active_among(Pids, Counts, Room - 1)];
-        false -> active_among(Pids, Counts, Room)
-    end;
-active_among(_, _, _) ->
-    [].
+-spec active_among(ddbridge_listing:listing(), binary()) -> [pid()].
+active_among(All, Counts) ->
+    Compare = fun(Pid, {Active, Room, <<Old:64, Rest/bits>>}) ->
+        case Room > 0 andalso has_run(Pid, Old) of
+            true -> {[Pid | Active], Room - 1, Rest};
+            false -> {Active, Room, Rest}
+        end
+    end,
+    element(1, ddbridge_listing:fold(Compare, {[], max_likely(), Counts}, All)).
 
 %% In a second, the slow part asks a process of a small node five times, and each adds a reduction.
 -spec has_run(pid(), non_neg_integer()) -> boolean().
@@ -191,17 +208,20 @@ note_active(Active, #scan{likely = Likely} = Scan) ->
     Scan#scan{likely = maps:merge(maps:from_keys(Admitted, {-1, now_ms()}), Likely)}.
 
 -spec slow(number(), scan(), waiters()) -> {scan(), waiters()}.
-slow(Allowance, #scan{slow = [], listed = [_ | _] = All, listed_at = At} = Scan, Waiters) ->
-    slow(Allowance, Scan#scan{slow = All, slow_from = At}, Waiters);
+slow(Allowance, #scan{slow = none, listed = All, listed_at = At} = Scan, Waiters) ->
+    slow(Allowance, Scan#scan{slow = ddbridge_listing:cursor(All), slow_from = At}, Waiters);
 slow(Allowance, #scan{slow = Left, slow_from = From} = Scan, Waiters) ->
     {Slice, Rest} = slice(Left, round(Allowance / cost(slow))),
     Asked = ask(Slice, Waiters),
-    {Scan#scan{slow = Rest}, if Rest =:= [] -> ddbridge_waiters:began_after(From, Asked); true -> Asked end}.
+    {Scan#scan{slow = Rest}, if Rest =:= none -> ddbridge_waiters:began_after(From, Asked); true -> Asked end}.
 
--spec slice([pid()], non_neg_integer()) -> {[pid()], [pid()]}.
-slice(Pids, Count) ->
-    Slice = lists:sublist(Pids, max(1, Count)),
-    {Slice, lists:nthtail(length(Slice), Pids)}.
+-spec slice(ddbridge_listing:cursor(), non_neg_integer()) -> {[pid()], ddbridge_listing:cursor() | none}.
+slice(Cursor, Count) ->
+    {Slice, Rest} = ddbridge_listing:next(Cursor, max(1, Count)),
+    case ddbridge_listing:is_at_end(Rest) of
+        true -> {Slice, none};
+        false -> {Slice, Rest}
+    end.
 
 -spec now_ms() -> integer().
 now_ms() ->

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections import deque
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from typing import Any, NamedTuple
 
 from bridge.beam import shapes
@@ -112,6 +113,21 @@ class AgentConnection:
 
     def follow(self, targets: Sequence[Target]) -> None:
         self.tell((), (Atom("sweep"), self.channel.pid, (Atom("follow"), list(targets))))
+
+    async def pages(self, mode: str) -> AsyncGenerator[Poll, None]:
+        """The pages of one poll. Two are asked for at a time, so that the node fills one while we decode the other."""
+        yield (page := await self.poll(mode))
+        asked = deque(asyncio.create_task(self.poll("more")) for _ in range(2 if page.more else 0))
+        try:
+            while asked:
+                page = await asked.popleft()
+                if page.more:
+                    asked.append(asyncio.create_task(self.poll("more")))
+                yield page
+        finally:
+            for task in asked:
+                task.cancel()
+            await asyncio.gather(*asked, return_exceptions=True)
 
     async def poll(self, mode: str) -> Poll:
         """ddbridge_sweep.erl lists the modes. A Python node answers all but `paced` with every wait that it has."""

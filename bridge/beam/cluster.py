@@ -123,6 +123,7 @@ class Cluster:
         self._detector.find_crowds_with(None)
 
     async def close(self) -> None:
+        self.survey.map.clear()  # Otherwise each watch would take a crowd out one process at a time.
         await asyncio.gather(*(watch.close() for watch in self.watches.values()))
         self.survey.close()
 

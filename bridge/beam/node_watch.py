@@ -111,19 +111,16 @@ class NodeWatch:
         is_whole = mode == "everything" or (agent.runtime == "python" and mode != "paced")
         unlisted = {*survey.waiters_on(self.node), *tracker.watched} if is_whole else set()
         try:
-            while True:
-                self.last = await agent.poll(mode)
-                survey.note(self.last.changes)
-                for pid, entry in self.last.exact:
-                    tracker.watch(pid, entry)
-                if unlisted:
-                    unlisted -= {
-                        each if isinstance(each, Pid) else each[0] for each in (*self.last.changes, *self.last.exact)
-                    }
-                if not self.last.more:
-                    break
-                self.caught_up.clear()
-                mode = "more"
+            async with contextlib.aclosing(agent.pages(mode)) as pages:
+                async for self.last in pages:
+                    survey.note(self.last.changes)
+                    for pid, entry in self.last.exact:
+                        tracker.watch(pid, entry)
+                    if unlisted:
+                        listed = (*self.last.changes, *self.last.exact)
+                        unlisted -= {each if isinstance(each, Pid) else each[0] for each in listed}
+                    if self.last.more:
+                        self.caught_up.clear()
         finally:
             self.caught_up.set()
         survey.note(unlisted)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import gc
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ from bridge.report.wording import printable
 from bridge.survey.verdict import CheckResult, conclude
 
 _EARLY_SECONDS = 1.5  # If describing the crowd behind a deadlock takes longer than this, its headline comes first.
+# A pile-up makes millions of objects that all stay. At Python's default of 700, looking for garbage takes seconds.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 @click.command()
@@ -57,6 +60,7 @@ def check(
       ddbridge check shop@db1 --cookie-file /etc/shop/cookie --report hang.html
       ddbridge check erl_crash.dump
     """
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     has_timeout = click.get_current_context().get_parameter_source("timeout") != ParameterSource.DEFAULT
 
     async def work() -> int:

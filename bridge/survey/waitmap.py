@@ -88,6 +88,11 @@ class WaitMap:
             del self.postures[glance.posture]
             self.leads.pop(glance.posture, None)
 
+    def clear(self) -> None:
+        for table in (self.glances, self.postures, self.leads, self.readings, self._owners, self._monitored_from):
+            table.clear()
+        self._with_mail.clear()
+
     def resolve(self, target: Target) -> Target:
         """The pid of the waiting process at this address, or else the address itself."""
         return self._owners.get(target) or self._monitors.resolve(target) or target

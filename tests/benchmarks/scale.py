@@ -34,11 +34,15 @@ def large_node(cluster, size):
         node.rpc("traffic", "keep_active", [pid for pair in active for pid in pair])
         time.sleep(3)
         show("seconds to report a cycle of registered servers", [report_time(node, command, [p]) for p in named])
-        idle_cost(node, size)
+        idle_cost(node)
+        show("MB that the node gained under attach", gained(), "{:.0f}")
+        slow_pass(node, size)
         late = [report_time(node, command, [pair]) for pair in active[: PAIRS // 2]]
-        show("  of old, unnamed servers that became active 30 s before", late)
-        show("  the last of 10 cycles of old, unnamed, dormant servers", report_time(node, command, dormant))
-    show("MB that the node gained under attach", gained(), "{:.0f}")
+        show("seconds to report old, unnamed servers that became active 30 s before", late)
+        show(
+            "seconds to report the last of 10 cycles of old, unnamed, dormant servers",
+            report_time(node, command, dormant),
+        )
     with attached(cluster, node.name) as command:
         for _ in range(2 * PAIRS + PAIRS // 2):  # These cycles stand already.
             command.next("deadlock")
@@ -64,11 +68,14 @@ def report_time(node, command, pairs):
     return time.monotonic() - began
 
 
-def idle_cost(node, size):
-    """Asking a process for its function adds a reduction to it, which shows how far the slow pass has come."""
+def idle_cost(node):
     before = cpu_seconds(node.os_pid)
     time.sleep(IDLE_SECONDS)
     show("idle CPU of the node", (cpu_seconds(node.os_pid) - before) / IDLE_SECONDS, "{:.1%}")
+
+
+def slow_pass(node, size):
+    """Asking a process for its function adds a reduction to it, which shows how far the slow pass has come."""
     asked = node.rpc("traffic", "looks_a_second", 10_000, timeout=60)
     show("seconds for the slow pass, from its rate over 10 s", size / asked, "{:.0f}")
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import json
 from collections.abc import Iterator
 from operator import attrgetter
@@ -38,11 +39,24 @@ def line_pieces(event: Event) -> Iterator[str]:
         yield f'{", " if position else "{"}"{name}": '
         if _is_long(value):
             for start in range(0, len(value), _BATCH):
-                yield (", " if start else "[") + _encode(value[start : start + _BATCH])[1:-1]
+                yield (", " if start else "[") + ", ".join(map(_encode_item, value[start : start + _BATCH]))
             yield "]"
         else:
             yield _encode(value)
     yield "}"
+
+
+def _encode_item(item: object) -> str:
+    if not isinstance(item, Member):
+        return _encode(item)
+    values = _member_values(item)
+    return f'{{"node": {_encode(item.node)}, "pid": {_encode(item.pid)}, {_other_fields(values[2:])}'
+
+
+@functools.lru_cache(maxsize=_BATCH)
+def _other_fields(values: tuple[Any, ...]) -> str:
+    """The fields after `node` and `pid`, which most members of a crowd have in common."""
+    return _encode(dict(zip(_MEMBER_FIELDS[2:], values, strict=True)))[1:]
 
 
 def _is_long(value: object) -> bool:

@@ -23,7 +23,7 @@ def from_glance(glance: Glance, kind: str | None, now: float, resource: str | No
     stack, language, own_frame = _shown_stack(glance.posture.stack, kind is not None)
     registered = [address[0] for address in glance.addresses if not isinstance(address, Pid)]
     return Member(
-        node=str(glance.pid.node),
+        node=_node_text(glance.posture.node),
         pid=pid_text(glance.pid),
         name=str(registered[0]) if registered else None,
         language=language,
@@ -102,6 +102,9 @@ def _deep_own_frame(facts: Facts, glance: Glance, *, is_member: bool) -> str | N
     frames = (facts.with_effort(max(facts.effort, Effort.NORMAL)) if is_member else facts).frames(glance.pid)
     own = () if isinstance(frames, Unread) else (frame for frame in frames if not is_library(frame.function.module))
     return next((place_text(Place(frame.function)) for frame in own), None)
+
+
+_node_text = functools.lru_cache(maxsize=256)(str)  # A crowd shares this string.
 
 
 @functools.lru_cache(maxsize=4096)  # A crowd shares its stack, and so shares these strings.

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from bridge.model.events import Member
-from bridge.model.facts import Effort, Facts
+from bridge.model.facts import Effort, Facts, Glance
 from bridge.model.waits import Target
 from bridge.rules import calls, members
+from bridge.rules.kind import NO_WAIT
 from bridge.survey.survey import Survey
-from bridge.survey.waitmap import Group, Waiters
+from bridge.survey.waitmap import Group, Waiters, WaitMap
 from bridge.term import Pid
 
 # The nearest of a crowd are asked for their modules and names. The rest are described by their glance alone, which
@@ -49,31 +50,41 @@ async def stuck_behind(survey: Survey, ends: Sequence[Target]) -> list[Pid]:
 
 
 async def describe(survey: Survey, pids: Sequence[Pid], *, deadlocked: bool = False) -> tuple[Member, ...]:
-    waits, now = survey.map, time.monotonic()
-    swept = {pid: (glance, waits.kind_of(pid)) for pid in pids if (glance := waits.glances.get(pid))}
-    resources = {pid: leads.resource for pid in swept if (leads := waits.leads_of(pid))}
+    now = time.monotonic()
+    glances = [survey.map.glances.get(pid) for pid in pids]
+    found = _from_glances(survey.map, glances, now)
 
-    nearest = set(pids[:_MAX_SEARCHED]) if deadlocked else set()
-    near = set(pids[:_MAX_REQUESTS])
-
-    def briefly(facts: Facts, pid: Pid) -> Member:
-        glance, kind = swept[pid]
-        searching = facts.with_effort(Effort.NORMAL) if pid in nearest else facts
-        member = members.briefly(searching, glance, kind.name if kind else None, now, resources.get(pid))
-        if pid in near and member.waits == "call" and not member.own_frame:
-            return replace(member, request=calls.request_of(facts, pid))
+    def briefly(facts: Facts, at: int) -> Member:
+        glance, known = glances[at], found[at]
+        assert glance and known
+        searching = facts.with_effort(Effort.NORMAL) if deadlocked and at < _MAX_SEARCHED else facts
+        member = members.briefly(searching, glance, known.waits, now, known.resource)
+        if at < _MAX_REQUESTS and member.waits == "call" and not member.own_frame:
+            return replace(member, request=calls.request_of(facts, glance.pid))
         return member
 
-    asked = [pid for pid in pids[:_MAX_ASKED] if pid in swept]
-    found: dict[Pid, Member | None] = dict(
-        zip(asked, await survey.fetcher.solve(survey.fetcher.facts(Effort.OPTIONAL), briefly, asked), strict=True)
-    )
-    others = [pid for pid in pids if pid not in swept]  # These are Python's, or are known only through a proxy.
-    found.update(zip(others, await survey.detector.describe(others), strict=True))
-    for pid, (glance, kind) in swept.items():
-        if pid not in found:
-            found[pid] = members.from_glance(glance, kind.name if kind else None, now, resources.get(pid))
-    return tuple(member for pid in pids if (member := found[pid]))
+    asked = [at for at, glance in enumerate(glances[:_MAX_ASKED]) if glance]
+    others = [at for at, glance in enumerate(glances) if not glance]  # These are Python's, or known through a proxy.
+    described: list[Member | None] = [
+        *await survey.fetcher.solve(survey.fetcher.facts(Effort.OPTIONAL), briefly, asked)
+    ]
+    described += await survey.detector.describe([pids[at] for at in others])
+    for at, member in zip([*asked, *others], described, strict=True):
+        found[at] = member
+    return tuple(filter(None, found))
+
+
+def _from_glances(waits: WaitMap, glances: Sequence[Glance | None], now: float) -> list[Member | None]:
+    """Those who have not been read have the kind and the resource of their posture."""
+
+    def member(glance: Glance) -> Member:
+        if reading := waits.readings.get(glance.pid):
+            kind, leads = reading.kind, reading.leads
+        else:
+            kind, leads = waits.leads.get(glance.posture, (None, NO_WAIT))
+        return members.from_glance(glance, kind.name if kind else None, now, leads.resource)
+
+    return [glance and member(glance) for glance in glances]
 
 
 async def behind(survey: Survey, ends: Sequence[Target]) -> tuple[Member, ...]:

@@ -102,6 +102,8 @@ class Pid(_Identifier):
 
     def __init__(self, node: str, id: int, serial: int, creation: int) -> None:
         self.wire = bytes([tags.NEW_PID]) + atom_wire(node) + _pack(">III", id, serial, creation)
+        if type(node) is Atom:
+            self._node = node
 
     @property
     def node(self) -> Atom:

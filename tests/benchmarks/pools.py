@@ -69,7 +69,3 @@ def stuck(cluster, paths, name, setup):
     done = ddbridge(cluster, "check", node.name)
     assert done.returncode == 1, done.stderr
     show(f"{name}, 100,000 stuck behind 10 holders: seconds for check", time.monotonic() - began, "{:.1f}")
-
-
-if __name__ == "__main__":
-    main()

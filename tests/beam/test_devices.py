@@ -13,6 +13,7 @@ def node(cluster):
     return cluster.beam("shop", sources=ERLANG, watch=False)
 
 
+@pytest.mark.full_otp
 def test_devices_and_on_load_functions_that_call_back(cluster):
     staged, reports = assert_found(cluster, two_nodes(cluster), "devices", "stuck")
     waiters = {scene: member_of(reports[scene], members[0]) for scene, members in staged.items()}
@@ -26,6 +27,7 @@ def test_a_device_that_has_deferred_its_reply_is_only_suspected(cluster, node):
     assert_found(cluster, [node], "devices", "suspected")
 
 
+@pytest.mark.full_otp
 def test_slow_devices_and_on_load_functions(cluster, node):
     assert_no_cycle(cluster, [node], "devices")
 

@@ -13,6 +13,7 @@ def nodes(cluster):
     return [cluster.beam("shop", sources=ERLANG, code_paths=paths, watch=False)]
 
 
+@pytest.mark.full_otp
 def test_requests_in_hand_or_in_either_queue_are_proved(cluster, nodes):
     staged, reports = assert_found(cluster, nodes, "forks", "stuck")
     callers = {scene: member_of(reports[scene], members[0]) for scene, members in staged.items()}

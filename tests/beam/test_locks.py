@@ -69,12 +69,14 @@ def test_a_lock_is_looked_up_in_a_table_that_is_too_large_to_read(cluster, nodes
     ["mnesia_stuck", "mnesia_healthy", ["restarting"], ["restarting_behind_slow"], ["commit_on_its_way"]],
     ids=str,
 )
+@pytest.mark.full_otp
 def test_the_verdicts_on_mnesia(cluster, nodes, group):
     name = group if isinstance(group, str) else f"mnesia_{group[0]}"
     assert_deserved(cluster, nodes[0], stage(*nodes, SCENES, group), name.replace("_", "-"))
 
 
 @pytest.mark.usefixtures("with_mnesia")
+@pytest.mark.full_otp
 def test_a_key_of_mnesia_is_shown_without_its_text(cluster, nodes):
     stage(*nodes, SCENES, ["queued"])
     (report,) = checked(cluster, nodes[0]).deadlocks
@@ -94,6 +96,7 @@ def test_a_key_of_mnesia_is_shown_without_its_text(cluster, nodes):
     ],
     ids=["suspended", "stopped", "large"],
 )
+@pytest.mark.full_otp
 def test_a_locker_that_cannot_answer_cheaply_is_not_asked_and_the_node_is_not_clear(cluster, nodes, scene, hindrance):
     stage(*nodes, SCENES, [scene])
     nodes[0].eval(f"{hindrance}, erlang:trace(whereis(mnesia_locker), true, ['receive']), ok")
@@ -110,6 +113,7 @@ def test_a_locker_that_cannot_answer_cheaply_is_not_asked_and_the_node_is_not_cl
 @pytest.mark.parametrize(
     ("scene", "resource"), [("opposite_order", "global lock {shelf,"), ("queued", "Mnesia"), ("restarting", "Mnesia")]
 )
+@pytest.mark.full_otp
 def test_a_crash_dump_names_the_lock_and_is_not_clear(nodes, tmp_path, scene, resource):
     stage(*nodes, SCENES, [scene])
     result = checked_dumps(*dumped(tmp_path, *nodes))

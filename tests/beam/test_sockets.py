@@ -6,16 +6,19 @@ from tests.beam.staging import ERLANG, SCENES, assert_found, assert_no_cycle, st
 from tests.support.watching import checked
 
 
+@pytest.mark.full_otp
 def test_cycles_through_sockets_are_suspected(cluster):
     _, reports = assert_found(cluster, two_nodes(cluster), "wires", "suspected")
     assert {scene: each.reason for scene, each in reports.items() if "socket whose other end" not in each.reason} == {}
 
 
 @pytest.mark.parametrize("group", ["healthy", "quiet"])
+@pytest.mark.full_otp
 def test_readers_and_acceptors_are_no_cycle(cluster, group):
     assert_no_cycle(cluster, two_nodes(cluster), "wires", group)
 
 
+@pytest.mark.full_otp
 def test_a_blocked_server_is_shown_with_nobody_behind_it(cluster):
     nodes = two_nodes(cluster)
     staged = stage(nodes, "wires", "shown")

@@ -37,6 +37,7 @@ def test_a_pool_whose_manager_is_about_to_run_is_unknown(cluster, tmp_path):
 
 
 @pytest.mark.parametrize("group", ["global_stuck", "global_healthy", "mnesia_stuck", "mnesia_healthy"])
+@pytest.mark.full_otp
 def test_the_holders_of_a_lock_are_said_to_be_unknown(cluster, group, tmp_path):
     nodes = start(cluster, "lock_scenes.erl")
     assert "mnesia" not in group or nodes[0].rpc("lock_scenes", "start_mnesia", nodes[1].name) == "ok"

@@ -18,7 +18,11 @@ def groups_of(file):
 
 @pytest.mark.parametrize(
     ("module", "group"),
-    [(module, group) for module, ex in MODULES.items() for group in groups_of(ex or f"{module}.erl")],
+    [
+        pytest.param(module, group, marks=[pytest.mark.full_otp] if module in ("devices", "forks") else [])
+        for module, ex in MODULES.items()
+        for group in groups_of(ex or f"{module}.erl")
+    ],
 )
 def test_the_verdicts(cluster, module, group, tmp_path, request):
     if elixir := MODULES[module]:
@@ -37,6 +41,7 @@ def test_the_verdicts(cluster, module, group, tmp_path, request):
     assert group == "stuck" or not result.deadlocks
 
 
+@pytest.mark.full_otp
 def test_the_other_end_of_a_socket_is_said_to_be_unknown(cluster, tmp_path):
     nodes = two_nodes(cluster)
     stage(nodes, "wires", "suspected")
@@ -46,6 +51,7 @@ def test_the_other_end_of_a_socket_is_said_to_be_unknown(cluster, tmp_path):
 
 
 @pytest.mark.parametrize("group", ["healthy", "quiet"])
+@pytest.mark.full_otp
 def test_sockets_that_are_only_slow(cluster, group, tmp_path):
     nodes = two_nodes(cluster)
     stage(nodes, "wires", group)

@@ -21,6 +21,7 @@ SPECS = {
 
 @pytest.mark.ddbridge(watch=False)
 @pytest.mark.parametrize(("language", "none"), [("erl", None), ("ex", Atom("nil"))])
+@pytest.mark.full_otp
 def test_the_service_starts_restarts_and_ends_with_its_node(ddbridge_cluster, monkeypatch, tmp_path, language, none):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")

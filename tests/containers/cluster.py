@@ -78,11 +78,13 @@ class Cluster:
         return self.compose("run", "--rm", "--no-deps", "-T", "scenario", *args, **options)
 
     def check(self, *nodes, beside="loyalty"):
-        """The status and the events of `ddbridge check`."""
+        """The status and the events of `ddbridge check`, without the verdict that ends them."""
         names = [f"{node}@{node}" for node in nodes or NODES]
         done = self.exec(beside, "ddbridge", "check", *names, "--format", "json", check=False)
         assert done.returncode in (0, 1), done.stderr
-        return done.returncode, events_in(done.stdout)
+        *events, last = events_in(done.stdout)
+        assert (last["event"], last["verdict"] == "deadlock") == ("checked", done.returncode == 1)
+        return done.returncode, events
 
     def events(self, service, kind=None):
         """All that a monitor or a Python node has reported, in this run of it and in earlier ones."""

@@ -76,8 +76,8 @@ def test_twins_wait_in_the_same_function(lab, stuck, scene):
     assert lab.erlang("lab", look.format("healthy", scene)) == lab.erlang("lab", look.format("stuck", scene))
 
 
-def test_nothing_else_is_reported(stuck):
-    assert [event["event"] for event in stuck[1]] == ["deadlock"] * len(SCENES)
+def test_nothing_else_is_reported_but_the_long_waits_of_the_twins(healthy, stuck):
+    assert [event["event"] for event in stuck[1]] == ["deadlock"] * len(SCENES) + ["stalled"] * len(healthy[1])
 
 
 @pytest.mark.parametrize("module", ["AliasBefore", "AliasAfter"])

@@ -172,12 +172,17 @@ class Survey:
             read_now.update(batch)
             await self.read(batch, self.fetcher.facts(Effort.SAFE), self.detector.effort, is_candidate=True)
 
-        for pid in self._published - candidates.keys():
-            self._publish(pid, None)
+        # A member that the sweep has listed again during this pass only seems to be out of its cycle until the next.
+        if not any(map(self._lacks_leads, self._published)):
+            for pid in self._published - candidates.keys():
+                self._publish(pid, None)
         for pid in candidates:
             if pid in waits.readings:
                 self._publish(pid, waits.readings[pid].blocked)
         self._follow(candidates)
+
+    def _lacks_leads(self, pid: Pid) -> bool:
+        return self.map.leads_of(pid) is MUST_READ
 
     def _needs_reading(self, pid: Pid) -> bool:
         reading = self.map.readings.get(pid)

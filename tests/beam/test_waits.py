@@ -1,10 +1,12 @@
 """Every kind of wait is found, by `check` and by `attach`, and every healthy twin stays silent."""
 
+import asyncio
 from pathlib import Path
 
 import pytest
 
 from bridge import Atom
+from tests.beam.contention import surveying
 from tests.support import cycle_names, cycles, eventually
 from tests.support.recording import record
 from tests.support.watching import checked, watching
@@ -124,6 +126,23 @@ def test_a_reply_that_is_still_on_its_way_makes_no_deadlock(cluster, shop, depot
         Depot=depot.name,
     )
     assert cycles(checked(cluster, shop).events) == []
+
+
+def test_waiters_that_are_listed_again_during_a_pass_keep_their_waits(cluster, shop):
+    """A new agent lists every waiter again. Withdrawing their waits would report a standing deadlock as resolved."""
+
+    async def watched_before_and_after():
+        async with surveying(cluster, shop) as nodes:
+            survey = nodes.survey
+            await survey.update()
+            before = survey.tracker(shop.name).watched
+            survey.on_leads = lambda: survey.note([survey.map.glances[pid] for pid in before])
+            await survey.update()
+            return before, survey.tracker(shop.name).watched
+
+    shop.eval("puppet:ring([puppet:start(a), puppet:start(b)]), timer:sleep(200)")
+    before, after = asyncio.run(watched_before_and_after())
+    assert (len(before), set(after)) == (2, set(before))
 
 
 def test_a_suspicion_is_resolved_when_the_deferred_reply_comes(cluster, shop):

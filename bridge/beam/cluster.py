@@ -153,9 +153,8 @@ class Cluster:
             is_watched = site is not None and await site.ask((node,), (Atom("owes"), [])) == ("ok", [])
         if not is_watched:
             return Gap(_NOT_FOLLOWED, False, waiters)
-        without_probes = {agent.node for agent in self._agents() if agent.is_beside_another} & {
-            pid.node for pid in waiters
-        }
+        beside_another = {agent.node for agent in self._agents() if agent.is_beside_another}
+        without_probes = beside_another & {pid.node for pid in waiters}
         return Gap(_NO_PROBES.format(node, min(without_probes)), True, waiters) if without_probes else None
 
     def _watch(self, node: Atom) -> NodeWatch:

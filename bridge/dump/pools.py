@@ -59,10 +59,9 @@ class Pools:
         remote = [pid for pid in requests if pid in watchers and pid.node != self._dump.node]
         waiting = [pid for pid in requests if pid in watchers and self._is_waiting(pid, library)]
         requests.subtract([*remote, *waiting])
-        for pid in [pid for pid in requests if library is NIMBLE_POOL and self._is_bystander(pid)]:
-            del requests[pid]
+        holders = [pid for pid in requests.elements() if not (library is NIMBLE_POOL and self._is_bystander(pid))]
         sizes = self._context.sizes(Atom("monitors")).get(self._dump.pid(manager), []) if library is POOLBOY else []
-        return Atom("clients"), list(requests.elements()), remote, len(waiting), sizes[0] if len(sizes) == 1 else None
+        return Atom("clients"), holders, remote, len(waiting), sizes[0] if len(sizes) == 1 else None
 
     def _is_bystander(self, pid: Pid) -> bool:
         """Whether a NimblePool monitors this process for a reason of its own. ddbridge_pools.erl has the argument."""

@@ -88,14 +88,13 @@ def _read_multi_call(evidence: Evidence, glance: Glance) -> Blocked | None:
     top = top_slots(evidence, glance, wide=True)
     if top is None:
         return None
+    targets = possible_targets(glance)
     if isinstance(top, Unread) or not (refs := slots.refs(top)):
-        return guessed(
-            "multi_call", glance, possible_targets(glance), top if isinstance(top, Unread) else UNKNOWN_LAYOUT
-        )
+        return guessed("multi_call", glance, targets, top if isinstance(top, Unread) else UNKNOWN_LAYOUT)
     # It takes its replies in a fixed order, so it may sleep with later ones in its mailbox.
     mail = evidence.each(lambda ref: evidence.mailbox(glance.pid, ref), refs)
     left = evidence.each(lambda ref: evidence.ask(glance.pid.node, "time_left", ref), refs)
-    blocked = await_all("multi_call", evidence, glance, refs, max(slots.integers(left), default=None), may_be_self=True)
+    blocked = await_all("multi_call", evidence, glance, targets, refs, max(slots.integers(left), default=None))
     if any(isinstance(messages, Unread) for messages in mail):
         guesses = tuple(wait._replace(call=UNREADABLE) for wait in blocked.waits)
         return replace(blocked, waits=guesses, unread="the mailbox of {caller} is too large to read safely")

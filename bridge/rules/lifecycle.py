@@ -10,7 +10,7 @@ from bridge.model.waits import Blocked, Target, Wait, node_of
 from bridge.rules import servers, slots
 from bridge.rules.evidence import Evidence
 from bridge.rules.kind import Family, Kind, Leads, monitored, must_read
-from bridge.rules.requests import UNKNOWN_LAYOUT, UNREADABLE, guessed, tagged, top_slots
+from bridge.rules.requests import SOME_UNREAD, UNKNOWN_LAYOUT, UNREADABLE, guessed, tagged, top_slots
 from bridge.term import Pid
 
 # A behaviour that has taken an order to stop is in one of these, whatever its module.
@@ -51,8 +51,8 @@ def await_exit(kind: str, evidence: Evidence, glance: Glance, *, monitors: bool 
         answers = evidence.each(lambda target: _may_be_stopping(evidence, target), targets)
         targets = list(itertools.compress(targets, answers)) or targets
         if len(targets) > 1 and any(isinstance(answer, Unread) for answer in answers):
-            unread = "{caller} monitors several processes, and not all of them could be read"
-            return Blocked(kind=kind, waits=tuple(Wait(glance.pid, UNREADABLE, t) for t in targets), unread=unread)
+            guesses = tuple(Wait(glance.pid, UNREADABLE, target) for target in targets)
+            return Blocked(kind=kind, waits=guesses, unread=SOME_UNREAD)
     call = tagged("exit" if len(targets) == 1 else "ambiguous", slots.refs(top))
     waits = tuple(Wait(glance.pid, call, target) for target in targets)
     return Blocked(kind=kind, waits=waits, timeout_ms=slots.timeout_in(top))

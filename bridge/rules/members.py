@@ -86,10 +86,9 @@ def _roles(glance: Glance, application: object) -> list[names.Name]:
     outermost = glance.posture.stack[-1].function.module if glance.posture.stack else None
     if outermost == "init" and not glance.addresses:
         return [names.Name("the node's boot", "the process that boots the node, for which init waits")]
-    if outermost == "application_master" or glance.posture.function.module == "application_master":
-        if not isinstance(application, Atom):
-            return []
-        is_master = glance.posture.function.module == "application_master" and glance.posture.function.name != "loop_it"
+    function = glance.posture.function
+    if "application_master" in (outermost, function.module) and isinstance(application, Atom):
+        is_master = function.module == "application_master" and function.name != "loop_it"
         role = f"the {'master' if is_master else 'top process'} of application {application}"
         return [names.Name(role, role)]
     return []

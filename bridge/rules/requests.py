@@ -18,6 +18,7 @@ from bridge.term import Atom, Pid
 # than this many in all, since each costs a backtrace and a look at its mailbox.
 _GROUP, _MAX_ASKED = 64, 2048
 UNKNOWN_LAYOUT = Unread("has a layout that this release of ddbridge does not know")
+SOME_UNREAD = "{caller} monitors several processes, and not all of them could be read"
 UNREADABLE = (Atom("unreadable"),)
 """The id of a wait whose targets are guesses, because something could not be read."""
 
@@ -73,13 +74,12 @@ def await_all(
     kind: str,
     evidence: Evidence,
     glance: Glance,
+    targets: Sequence[Target],
     refs: Sequence[Ref],
     timeout_ms: int | None,
-    *,
-    may_be_self: bool = False,
 ) -> Blocked:
-    """The wait for all of the monitored processes that owe an answer under one of `refs`."""
-    targets = possible_targets(glance) if may_be_self else list(dict.fromkeys(glance.posture.monitors))
+    """The wait for all of those `targets` that owe an answer under one of `refs`."""
+    targets = list(dict.fromkeys(targets))
     found = evidence.each(lambda target: _debt_of(evidence, glance.pid, refs, target), targets)
     waits = [wait for wait, proof in found if proof.holds]
     # Confirmation finds out if a cycle leads through one of these, and then calls the cycle unread.
@@ -109,7 +109,7 @@ def _choose(
         return (owed[0],), None
     if blind := [wait.target for wait, proof in found if proof.is_blind] + others[_MAX_ASKED:]:
         guesses = tuple(Wait(caller, UNREADABLE, target) for target in blind)
-        return guesses, "{caller} monitors several processes, and not all of them could be read"
+        return guesses, SOME_UNREAD
     # No process has the request, so its answer is deferred, and any of these may have deferred it.
     unsure = hinted or targets
     call = refs[0].words if len(unsure) == 1 else tagged("ambiguous", refs)

@@ -15,7 +15,7 @@ from bridge.model.waits import Blocked, Target, Wait, node_of
 from bridge.rules import servers, slots
 from bridge.rules.evidence import Evidence
 from bridge.rules.kind import Family, Kind, Leads, monitored_or_self
-from bridge.rules.requests import UNKNOWN_LAYOUT, UNREADABLE, guessed, tagged, top_slots
+from bridge.rules.requests import SOME_UNREAD, UNKNOWN_LAYOUT, UNREADABLE, guessed, tagged, top_slots
 from bridge.term import Pid
 
 # The requests that a first look leaves over are tried against each target that is left, up to this many pairs.
@@ -68,7 +68,7 @@ def await_any(kind: str, evidence: Evidence, glance: Glance, refs: Sequence[Ref]
         return replace(blocked, waits=(*waits, Wait(caller, open_refs[0].words, open_targets[0])))
     is_blind = is_blind or any(proof.is_blind for proof in proofs)
     call = UNREADABLE if is_blind else tagged("ambiguous", open_refs)
-    unread = "{caller} monitors several processes, and not all of them could be read" if is_blind else None
+    unread = SOME_UNREAD if is_blind else None
     return replace(blocked, waits=(*waits, *(Wait(caller, call, target) for target in open_targets)), unread=unread)
 
 

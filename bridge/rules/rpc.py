@@ -27,7 +27,7 @@ def _read_multicall(evidence: Evidence, glance: Glance) -> Blocked | None:
         return None
     if isinstance(top, Unread) or not slots.refs(top):
         return guessed("multi_rpc", glance, glance.posture.monitors, top if isinstance(top, Unread) else UNKNOWN_LAYOUT)
-    return await_all("multi_rpc", evidence, glance, slots.refs(top), slots.timeout_in(top))
+    return await_all("multi_rpc", evidence, glance, glance.posture.monitors, slots.refs(top), slots.timeout_in(top))
 
 
 _SENTENCE = "waits for the result of an rpc, which runs in {next}"

@@ -24,7 +24,7 @@ def _read_await_many(evidence: Evidence, glance: Glance) -> Blocked | None:
         return None
     if isinstance(top, Unread) or not (refs := slots.refs(slots.within(top))):
         return guessed("tasks", glance, glance.posture.monitors, top if isinstance(top, Unread) else UNKNOWN_LAYOUT)
-    return await_all("tasks", evidence, glance, refs, slots.timeout_in(top))
+    return await_all("tasks", evidence, glance, glance.posture.monitors, refs, slots.timeout_in(top))
 
 
 def _read_yield_many(evidence: Evidence, glance: Glance) -> Blocked | None:
@@ -35,7 +35,7 @@ def _read_yield_many(evidence: Evidence, glance: Glance) -> Blocked | None:
     if isinstance(top, Unread):
         return guessed("tasks", glance, glance.posture.monitors, top)
     if glance.posture.function.arity == 3:
-        blocked = await_all("tasks", evidence, glance, slots.refs(slots.within(top)), None)
+        blocked = await_all("tasks", evidence, glance, glance.posture.monitors, slots.refs(slots.within(top)), None)
     else:
         results, limits = reference_map(top), slots.integers(top)
         if isinstance(results, Unread) or len(limits) != 1:
@@ -43,7 +43,7 @@ def _read_yield_many(evidence: Evidence, glance: Glance) -> Blocked | None:
             return guessed("tasks", glance, glance.posture.monitors, why)
         pending = [ref for ref, result in results.items if result in ("nil", HIDDEN)]
         if limits[0] >= len(pending):
-            blocked = await_all("tasks", evidence, glance, pending, None)
+            blocked = await_all("tasks", evidence, glance, glance.posture.monitors, pending, None)
         else:  # Fewer stuck tasks than all may be too many already. That shows once the others have answered.
             blocked = await_any("tasks", evidence, glance, pending)
     frames = evidence.frames(glance.pid, wide=_TASK)

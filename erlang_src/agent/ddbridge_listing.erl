@@ -1,6 +1,6 @@
 %% A list of all the node's processes, kept in an ETS table and read in slices.
 %%
-%% On the sweep's heap, each garbage collection would copy the list, which has taken 380 MB for a million processes.
+%% On the sweep's heap, each garbage collection would copy the list, which takes 16 MB for a million processes.
 %% In the table they take 8 MB. The young processes, which the VM mostly lists last, come first.
 -module(ddbridge_listing).
 -export([take/0, count/1, cursor/1, listing_of/1, next/2, is_at_end/1, fold/3, delete/1]).

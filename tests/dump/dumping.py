@@ -7,7 +7,8 @@ import signal
 from typing import NamedTuple
 
 from bridge import check
-from tests.support import cycle_names
+from tests.support import cycle_names, eventually
+from tests.support.watching import traces
 
 SECRET = "s3cret-of-the-shop"
 
@@ -23,6 +24,18 @@ _PREPARE = """
         receive after infinity -> ok end
     end),
     receive {copies, Copies} -> [] = [Copy || {error, _} = Copy <- Copies] end
+"""
+# The VM frees the literals of purged code in the background, and sends a signal to every process for each module.
+# It frees an erased persistent term in the same queue, so those signals have all been handled once that term is gone.
+_AWAIT_LITERALS = """
+    Mark = binary:copy(<<0>>, 4321),
+    persistent_term:put(dumping, Mark),
+    persistent_term:erase(dumping),
+    (fun Await() ->
+        {binary, Binaries} = process_info(self(), binary),
+        case [Count || {_, 4321, Count} <- Binaries] of [1] -> ok; _ -> receive after 5 -> Await() end end
+    end)(),
+    byte_size(Mark)
 """
 
 
@@ -45,6 +58,14 @@ def dumped(folder, *nodes):
             shutil.copyfileobj(stream, file)
         pipe.unlink()
     return paths
+
+
+def dumped_after_check(folder, *nodes):
+    """As `dumped`, once the signals that a live check causes are over. A dump cannot tell those from replies."""
+    for node in nodes:
+        eventually(lambda node=node: not traces(node))
+        node.eval(_AWAIT_LITERALS)
+    return dumped(folder, *nodes)
 
 
 def checked_dumps(*paths):

@@ -14,7 +14,7 @@ from bridge.dump.context import Context
 from bridge.dump.files import open_text
 from bridge.dump.source import DumpSource
 from bridge.model.facts import HIDDEN, Effort, Frame, Pairs, Question, Unread, parts
-from tests.dump.dumping import checked_dumps, checked_text, cycle_labels, dumped
+from tests.dump.dumping import checked_dumps, checked_text, cycle_labels, dumped, dumped_after_check
 from tests.support import eventually
 
 # Each call of Term gives a random term. `Keep` puts one into a slot, a message and the dictionary.
@@ -91,7 +91,7 @@ def test_the_shapes_of_random_terms_are_those_of_the_agent(cluster, shop, depot,
         questions += [("mailbox", pid, sink, Effort.NORMAL), ("mailbox", sink, pid, Effort.NORMAL)]
         questions += [("info", pid, Atom(item)) for item in ("parent", "links", "initial_call", "status")]
     expected = ask_agent(cluster, shop, questions)
-    found = ask_dump(*dumped(tmp_path, shop), questions)
+    found = ask_dump(*dumped_after_check(tmp_path, shop), questions)
     assert set(found.pop(0)) >= set(expected.pop(0)) >= set(without_creations(keepers))
     assert found == expected
 
@@ -107,7 +107,7 @@ def test_frames_are_those_of_the_agent(cluster, tmp_path, arguments):
     eventually(lambda: node.eval("process_info(whereis(plain), message_queue_len)")[1] == 1)
     questions = [("frames", pid, "", "", Effort.NORMAL) for pid in pids]
     expected = ask_agent(cluster, node, questions)
-    found = ask_dump(*dumped(tmp_path, node), questions)
+    found = ask_dump(*dumped_after_check(tmp_path, node), questions)
     assert [[frame.function for frame in stack] for stack in found] == [[f.function for f in s] for s in expected]
     assert [stack[:2] for stack in found] == [stack[:2] for stack in expected]
     assert {part for frame in found[0] for part in parts(frame.slots) if type(part) in (bytes, str)} == {b"text"}

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from tests.beam.test_waits import stage
-from tests.dump.dumping import checked_dumps, dumped, of_kind
+from tests.dump.dumping import checked_dumps, dumped, dumped_after_check, of_kind
 from tests.support import eventually
 from tests.support.watching import checked
 
@@ -28,7 +28,7 @@ def reports(result):
 
 def assert_alike(cluster, folder, nodes, count):
     live = eventually(lambda: len(reports(result := checked(cluster, nodes[0]))) >= count and result)
-    from_dumps = checked_dumps(*dumped(folder, *nodes))
+    from_dumps = checked_dumps(*dumped_after_check(folder, *nodes))
     assert reports(from_dumps) == reports(live)
     assert from_dumps.verdict == live.verdict
     return from_dumps
@@ -72,4 +72,4 @@ def test_the_members_of_a_stopping_application_are_named_as_on_a_live_node(clust
         ok = behaviours:application(stops, [behaviours:child(#{terminate => scenes:ask(Server)})]),
         puppet:tell(Server, fun() -> application:stop(stops) end)""")
     live = eventually(lambda: (result := checked(cluster, shop)).deadlocks and result)
-    assert names(checked_dumps(*dumped(tmp_path, shop))) == names(live)
+    assert names(checked_dumps(*dumped_after_check(tmp_path, shop))) == names(live)

@@ -8,8 +8,9 @@ between two nodes is proved only if no answer can have been among those:
 - or the callee, while it handles the request, has caused a call to the caller's node, and that call has arrived. An
   early reply would have been sent before it on the same connection, and would have arrived too.
 
-A dump also leaves out the signals that a process had yet to handle, and a reply is such a signal. They are common,
-since the dump of one node sends some to every process that is tied to it. The same two proofs rule a reply out there.
+A dump also leaves out the signals that a process had yet to handle, and a reply to an alias is such a signal. They are
+common: the dump of one node sends some to every process that is tied to it, and a code purge to all. The same two
+proofs rule a reply out there. So does a call that has no alias, since its reply is a plain message, which is listed.
 """
 
 from __future__ import annotations
@@ -84,9 +85,22 @@ def is_answered(facts: Facts, wait: Wait) -> bool | Unread:
     ):
         return found
     callee = facts.glance(wait.target)
-    if callee and (_is_untouched(facts, wait, callee.pid) or _has_called_back(facts, callee.pid, wait.caller)):
+    if callee and (
+        _is_untouched(facts, wait, callee.pid)
+        or _has_no_alias(facts, wait, callee.pid)
+        or _has_called_back(facts, callee.pid, wait.caller)
+    ):
         return False
     return found
+
+
+def _has_no_alias(facts: Facts, wait: Wait, callee: Pid) -> bool:
+    """`gen:call` makes no alias for a local call without a timeout. Other protocols may use a bare tag as an alias."""
+    assert isinstance(wait.call, tuple)
+    caller, debts = facts.glance(wait.caller), catalogue.evidence(facts).debts(callee)
+    if not caller or caller.posture.function[:2] != ("gen", "do_call") or isinstance(debts, Unread):
+        return False
+    return any(debt.has_bare_tag and debt.ref == Ref(wait.call) for debt in debts)
 
 
 def _is_untouched(facts: Facts, wait: Wait, callee: Pid) -> bool:

@@ -24,6 +24,7 @@ class Debt(NamedTuple):
     ref: Ref
     in_hand: bool = True  # The request made the process do what it is doing. Otherwise it lies in a queue.
     sole: bool = False  # The process exists only to give this answer, as a task does.
+    has_bare_tag: bool = False  # Its `From` is `{Pid, Ref}`, which `gen:reply` answers at the pid, not at an alias.
 
 
 def debt_to(sender: Shape, *, in_hand: bool = True) -> Debt | None:
@@ -31,7 +32,7 @@ def debt_to(sender: Shape, *, in_hand: bool = True) -> Debt | None:
     match sender:
         case tuple([caller, tag]) if isinstance(caller, Pid) or caller is HIDDEN:
             ref = next((part for part in parts(tag) if isinstance(part, Ref)), None)
-            return Debt(None if caller is HIDDEN else caller, ref, in_hand) if ref else None
+            return Debt(None if caller is HIDDEN else caller, ref, in_hand, has_bare_tag=tag is ref) if ref else None
     return None
 
 

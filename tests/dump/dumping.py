@@ -6,7 +6,9 @@ import shutil
 import signal
 from typing import NamedTuple
 
-from bridge import check
+import pytest
+
+from bridge import CallError, check
 from tests.support import cycle_names, eventually
 from tests.support.watching import traces
 
@@ -37,6 +39,8 @@ _AWAIT_LITERALS = """
     end)(),
     byte_size(Mark)
 """
+# No other process runs after this, so the code that follows must need no module that is not loaded yet.
+_ALONE = "process_flag(priority, max), erlang:system_flag(multi_scheduling, block_normal),"
 
 
 class Sample(NamedTuple):
@@ -66,6 +70,16 @@ def dumped_after_check(folder, *nodes):
         eventually(lambda node=node: not traces(node))
         node.eval(_AWAIT_LITERALS)
     return dumped(folder, *nodes)
+
+
+def dumped_at_once(folder, node, code):
+    """The path of a dump that is written straight after `code`, before any process has handled what that sent it."""
+    path = folder / "erl_crash.dump"
+    node.eval(_PREPARE, Path=bytes(path), Hold=False)
+    with pytest.raises(CallError):
+        node.eval(_ALONE + code + ', erlang:halt("held")')
+    eventually(lambda: path.exists() and path.read_bytes().endswith(b"\n=end\n"))
+    return path
 
 
 def checked_dumps(*paths):

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from tests.dump.dumping import checked_dumps, checked_text, cycle_labels, dumped, of_kind
+from tests.dump.dumping import checked_dumps, checked_text, cycle_labels, dumped, dumped_at_once, of_kind
 from tests.support import eventually
 
 # `stock` answers early and calls back, and `orders` has yet to take that answer.
@@ -57,8 +57,34 @@ def test_unlisted_signals_hold_no_reply_if_the_caller_has_slept_since_the_call_b
     assert cycle_labels(checked_text(tmp_path, text)) == [{"orders", "stock"}]
 
 
+@pytest.mark.parametrize(
+    ("timeout", "replies", "verdicts"),
+    [
+        ("infinity", "false", {"deadlock"}),
+        ("infinity", "true", {"clear"}),
+        ("600000", "false", {"unknown"}),
+        ("600000", "true", {"unknown", "clear"}),
+    ],
+)
+def test_signals_that_a_ring_has_yet_to_handle_matter_only_if_its_calls_have_aliases(
+    shop, tmp_path, timeout, replies, verdicts
+):
+    shop.eval(f"""
+        [A, B, C] = [puppet:start(Name) || Name <- [a, b, c]],
+        {{Me, Timeout}} = {{self(), {timeout}}},
+        Close = fun(From, _) -> Me ! {{from, From}}, gen_server:call(A, {{echo, x}}, Timeout) end,
+        puppet:tell(A, fun() -> puppet:do(B, fun() -> gen_server:call(C, {{return, Close}}, Timeout) end, Timeout) end),
+        receive {{from, Sender}} -> put(from, Sender) end""")
+    until_queued(shop, "a", 1)
+    eventually(lambda: shop.eval("[P || P <- [a, b, c], process_info(whereis(P), status) =/= {status, waiting}]") == [])
+    signals = f"[monitor(process, P) || P <- [a, b, c]], {replies} andalso gen_server:reply(get(from), ok)"
+    path = dumped_at_once(tmp_path, shop, signals)
+    assert re.search(rb"(?s)\nName: b\n.*?\nInternal State: ([^\n]*)", path.read_bytes())[1].count(b"SIG_")
+    assert checked_dumps(path).verdict in verdicts
+
+
 def test_a_call_back_to_another_process_does_not_rule_out_an_unlisted_reply(shop, tmp_path):
-    shop.eval("puppet:ring([puppet:start(a), puppet:start(b), puppet:start(c)])")
+    shop.eval("puppet:ring([puppet:start(a), puppet:start(b), puppet:start(c)], 600000)")
     until_queued(shop, "a", 1)
     (path,) = dumped(tmp_path, shop)
     assert checked_text(tmp_path, with_flags(path.read_bytes(), b"b")).verdict == "unknown"

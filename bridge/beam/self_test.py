@@ -1,7 +1,7 @@
 """Proves a wait that the agent stages, to learn whether the rules understand this node's OTP.
 
 The rules match internals that OTP does not promise. If those have changed, the rules would find no wait at all, which
-looks just like a healthy node.
+looks just like a healthy node. Some waits are also lost on a node that keeps shorter stack traces than the default.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ import asyncio
 
 from bridge.beam.agent import AgentConnection
 from bridge.model.errors import Exit
-from bridge.model.facts import Effort, Facts
+from bridge.model.facts import TRACE_DEPTH, Effort, Facts
 from bridge.model.waits import Proof
 from bridge.rules import catalogue
 from bridge.survey.fetching import Fetcher
@@ -23,12 +23,17 @@ _TRIES, _TRY_SECONDS = 10, 0.02
 async def problem_with(agent: AgentConnection) -> str | None:
     """What the rules fail to see on this node, or None if they see all of the staged wait. Raises `Exit`."""
     match await agent.ask((), (Atom("self_test"), agent.channel.pid)):
-        case ("ok", Pid() as director, Pid() as caller, Pid() as server):
+        case ("ok", Pid() as director, Pid() as caller, Pid() as server, int(depth)):
             pass
         case other:
             raise Exit(other)
     fetcher = Fetcher({agent.node: agent}, {})
     try:
+        if depth < TRACE_DEPTH:
+            return (
+                f"backtrace_depth is {depth}, and some waits show only in a stack trace of {TRACE_DEPTH} entries. "
+                f"Deadlocks can go unseen; run erlang:system_flag(backtrace_depth, {TRACE_DEPTH}) there, and start again"
+            )
         for _ in range(_TRIES):
             (problem,) = await fetcher.solve(fetcher.facts(Effort.SAFE), _problem, [(caller, server)])
             if not problem:

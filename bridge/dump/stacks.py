@@ -12,9 +12,8 @@ from bridge.dump.files import Text
 from bridge.dump.index import Span
 from bridge.dump.shapes import shape_of
 from bridge.dump.terms import Value
-from bridge.model.facts import HIDDEN, Frame, Function, Place, Shape
+from bridge.model.facts import HIDDEN, TRACE_DEPTH, Frame, Function, Place, Shape
 
-_TRACE_DEPTH = 8  # A live node's stack trace has this many entries, and the rules are written for that.
 _FRAMES_AT_EACH_END = 48  # A wait shows in the innermost frames, and a behaviour's request in the outermost.
 _BYTES_AT_EACH_END = 1 << 17  # A runaway recursion leaves gigabytes of stack. This much holds hundreds of frames.
 _TRACE_BYTES = 1 << 14
@@ -41,7 +40,7 @@ def trace(text: Text, span: Span | None, current: Function | None) -> tuple[Plac
     lines = text.read(span.start, min(span.end, span.start + _TRACE_BYTES)) if span else b""
     functions, last = [current] if current else [], b""
     for function, (heading, _) in _named(list(_frames(lines, _RETURN_OR_ATOM))[1:]):
-        if heading != last and len(functions) < _TRACE_DEPTH:
+        if heading != last and len(functions) < TRACE_DEPTH:
             functions.append(function)
         last = heading
     return tuple(map(Place, functions))

@@ -11,7 +11,7 @@ import ipaddress
 from collections.abc import Sequence
 from dataclasses import replace
 
-from bridge.model.facts import Effort, Frame, Glance, Posture, Shape
+from bridge.model.facts import TRACE_DEPTH, Effort, Frame, Glance, Posture, Shape
 from bridge.model.waits import Blocked, Wait
 from bridge.rules import servers, slots
 from bridge.rules.evidence import Debt, Evidence, Signs, debt_to
@@ -41,7 +41,6 @@ _COMMANDS: tuple[Name, ...] = (
 # who reads by calling it.
 _GO_BETWEENS = ("ssl_", "tls_", "gen_tcp_socket")
 _RECV_CALLS: tuple[Name, ...] = (("ssl_gen_statem", "call"), ("gen_tcp_socket", "call"))
-_TRACE_DEPTH = 8  # A stack trace of this length may have lost the behaviour's frames.
 _DOUBTS = {
     "socket_send": "{caller} sends on a full socket whose other end belongs to {callee}, "
     "but another process may read that end, or a send timeout may be set",
@@ -143,7 +142,7 @@ def _holder(evidence: Evidence, glance: Glance) -> Pid | None:
 
 
 def _may_be_server(posture: Posture) -> bool:
-    return servers.is_in_callback(posture) or len(posture.stack) >= _TRACE_DEPTH
+    return servers.is_in_callback(posture) or len(posture.stack) >= TRACE_DEPTH
 
 
 def _is_server(evidence: Evidence, glance: Glance) -> bool:

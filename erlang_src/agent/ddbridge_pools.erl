@@ -147,8 +147,10 @@ clients(Manager, Checkout, Out) ->
 %% must still be monitored afterwards, and must not have run meanwhile.
 -spec without_bystanders(pid(), {module(), atom()}, [pid()]) -> [pid()].
 without_bystanders(Manager, Checkout, Holders) ->
+    Depth = ddbridge_process:trace_depth(),
     Outside = [{Pid, Mark} || Pid <- lists:usort(Holders), node(Pid) =:= node(),
-        [{_, Stack}, {_, Mark}] <- [process_info(Pid, [current_stacktrace, reductions])], is_outside(Stack, Checkout)],
+        [{_, Stack}, {_, Mark}] <- [process_info(Pid, [current_stacktrace, reductions])],
+        length(Stack) < Depth, is_outside(Stack, Checkout)],
     case Outside =/= [] andalso monitors(Manager) of
         {Counts, _} ->
             Work = fun(Pid, Mark) -> ddbridge_process:info(Pid, reductions, Mark) - Mark end,
@@ -159,12 +161,12 @@ without_bystanders(Manager, Checkout, Holders) ->
             Holders
     end.
 
-%% A stack trace may have been cut, unless it is shorter than the 8 entries of the VM's default.
+%% Stack must be whole, since the checkout may lie beyond the end of a trace that was cut.
 -spec is_outside([tuple()], {module(), atom()}) -> boolean().
 is_outside(Stack, Checkout) ->
     Functions = [{Module, Name} || {Module, Name, _, _} <- Stack],
     IsTask = lists:keymember('Elixir.Task.Supervised', 1, Functions),
-    length(Functions) < 8 andalso not (IsTask orelse lists:member(Checkout, Functions)).
+    not (IsTask orelse lists:member(Checkout, Functions)).
 
 -spec monitors(pid()) -> monitors() | busy.
 monitors(Manager) ->

@@ -1,6 +1,6 @@
 %% Small reads of one process that tolerate its death, and the heap limit that each process of ours runs under.
 -module(ddbridge_process).
--export([info/3, dictionary/2, callback_module/1, heap_limit/1]).
+-export([info/3, dictionary/2, callback_module/1, trace_depth/0, heap_limit/1]).
 
 %% Before OTP 26.2, one dictionary entry costs a copy of the whole dictionary. A process that is larger
 %% than this many bytes is spared that copy.
@@ -41,6 +41,16 @@ callback_module(Pid) ->
         {_, {Module, _, _}} -> Module;
         _ -> undefined
     end.
+
+%% Returns a length below which no stack trace has been cut: the node's backtrace_depth, or at least 16 if that is
+%% more. The flag can be read only by setting it, so a trace is measured.
+-spec trace_depth() -> non_neg_integer().
+trace_depth() -> nested_trace(8).
+
+%% A trace lists a function that calls itself only once, so this one goes through lists:map/2.
+-spec nested_trace(non_neg_integer()) -> non_neg_integer().
+nested_trace(0) -> length(info(self(), current_stacktrace, []));
+nested_trace(Levels) -> hd(lists:map(fun nested_trace/1, [Levels - 1])).
 
 %% Returns the spawn options that end a process of ours, with no log entry, before its heap passes this size.
 -spec heap_limit(pos_integer()) -> [{max_heap_size, map()}].

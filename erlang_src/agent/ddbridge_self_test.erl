@@ -7,15 +7,16 @@
 -spec max_ms() -> pos_integer().
 max_ms() -> 60000.
 
-%% Module exports the callbacks. Returns the director, the caller and the server. Any message ends the director,
-%% as does the end of Watcher, and the director ends the other two.
+%% Module exports the callbacks. Returns the director, the caller, the server and the depth of the node's stack
+%% traces. Any message ends the director, as does the end of Watcher, and the director ends the other two.
 -dialyzer({no_return, [stage/2, direct/4]}).
--spec stage(module(), pid()) -> {ok, pid(), pid(), pid()}.
+-spec stage(module(), pid()) -> {ok, pid(), pid(), pid(), non_neg_integer()}.
 stage(Module, Watcher) ->
     Asker = self(),
     Limit = ddbridge_process:heap_limit(8),
     Director = spawn_opt(fun() -> direct(Module, Watcher, Asker, Limit) end, Limit),
-    receive {Director, Caller, Server} -> {ok, Director, Caller, Server} after max_ms() -> error(timeout) end.
+    Depth = ddbridge_process:trace_depth(),
+    receive {Director, Caller, Server} -> {ok, Director, Caller, Server, Depth} after max_ms() -> error(timeout) end.
 
 -spec direct(module(), pid(), pid(), [{max_heap_size, map()}]) -> no_return().
 direct(Module, Watcher, Asker, Limit) ->

@@ -35,6 +35,16 @@ def test_a_knot_is_found_as_it_forms_and_resolved_when_a_holder_dies(cluster, no
         assert watch.wait_for("resolved").id == report.id
 
 
+@pytest.mark.parametrize(("depth", "verdict"), [(0, "unknown"), (2, "unknown"), (7, "deadlock"), (64, "deadlock")])
+def test_short_stack_traces_do_not_hide_a_knot_in_silence(cluster, nodes, depth, verdict):
+    stage(*nodes, SCENES, ["nested"])
+    nodes[0].rpc("erlang", "system_flag", Atom("backtrace_depth"), depth)
+    result = checked(cluster, nodes[0])
+    assert result.verdict == verdict
+    warnings = [event.reason.split(",")[0] for event in result.events if event.event == "warning"]
+    assert warnings == ([f"backtrace_depth is {depth}"] if depth < 8 else [])
+
+
 def test_a_crowd_is_listed_with_its_pool(cluster, nodes):
     stage(*nodes, SCENES, ["nested"])
     nodes[0].eval("poolboy_scenes:crowd(orders, 2998), ok")

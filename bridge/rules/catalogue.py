@@ -58,6 +58,11 @@ def kinds_of(posture: Posture) -> tuple[Kind, ...]:
     return _matching(Posture(posture.node, posture.stack, ()))
 
 
+def retries(posture: Posture) -> bool:
+    """Whether a process in this posture wakes now and then to try again, without having left its wait."""
+    return any(kind.retries for kind in kinds_of(posture))
+
+
 def leads_of(facts: Facts, posture: Posture) -> tuple[Kind | None, Leads]:
     """The kind of wait that a posture seems to be, and whom it may lead to. No process's stack is read for this."""
     for kind in kinds_of(posture):

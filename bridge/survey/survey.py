@@ -24,7 +24,7 @@ from bridge.survey.fetching import Fetcher
 from bridge.survey.source import Source
 from bridge.survey.tracker import Entry, Tracker
 from bridge.survey.waitmap import Reading, WaitMap
-from bridge.survey.witness import AnswerTest, Witness, has_answer_queued
+from bridge.survey.witness import TRIES, TRY_SECONDS, AnswerTest, Witness, has_answer_queued
 from bridge.term import Atom, Pid
 
 log = logging.getLogger("bridge.survey")
@@ -197,8 +197,7 @@ class Survey:
         found: dict[Pid, tuple[Kind, Blocked] | None] = {}
         unsure = list(swept)
         for effort in range(facts.effort, most + 1):
-            results = await self.fetcher.solve(facts.with_effort(Effort(effort)), _read_afresh, unsure)
-            found.update(zip(unsure, results, strict=True))
+            found |= await self._read_asleep([swept[pid] for pid in unsure], facts.with_effort(Effort(effort)))
             guesses = {pid: each[1] for pid in unsure if (each := found[pid]) and each[1].unread}
             unsure = [pid for pid, blocked in guesses.items() if is_candidate or len(blocked.waits) != 1]
         now = time.monotonic()
@@ -210,6 +209,21 @@ class Survey:
                 is_sure = blocked and not (blocked.unread or glance.moving or has_choice)
                 expires = None if is_sure else now + self._next_pause(pid)
                 self.map.readings[pid] = Reading(kind, blocked, expires, is_candidate)
+
+    async def _read_asleep(self, swept: list[Glance], facts: Facts) -> dict[Pid, tuple[Kind, Blocked] | None]:
+        """One that retries is read again if it is met between two sleeps, where it would seem to have left its wait."""
+        found: dict[Pid, tuple[Kind, Blocked] | None] = {}
+        for tries_left in reversed(range(TRIES)):
+            pids = [glance.pid for glance in swept]
+            results = await self.fetcher.solve(facts, _read_afresh, pids)
+            found.update(zip(pids, results, strict=True))
+            others = (glance for glance, each in zip(swept, results, strict=True) if not (each and each[0].retries))
+            swept = [glance for glance in others if catalogue.retries(glance.posture)]
+            if not (swept and tries_left):
+                break
+            await asyncio.sleep(TRY_SECONDS)
+            facts = self.fetcher.facts(facts.effort)
+        return found
 
     def _next_pause(self, pid: Pid) -> float:
         pause = self._pauses.get(pid, _FIRST_RETRY_SECONDS)

@@ -24,7 +24,7 @@ from bridge.term import Atom, Pid, Term
 
 OK, ENDED, ERROR = Atom("ok"), Atom("ended"), Atom("error")
 # A process that retries is awake for a moment now and then, so it is looked for this often, this far apart.
-_TRIES, _TRY_SECONDS = 5, 0.03
+TRIES, TRY_SECONDS = 5, 0.03
 
 Seen = tuple[Glance, Kind, Blocked]
 AnswerTest = Callable[[Facts, Wait], bool | Unread]
@@ -144,7 +144,7 @@ class Witness:
         facts = self._fetcher.facts(effort)
         seen: dict[Pid, Seen] = {}
         unseen = list(dict.fromkeys(wait.caller for wait in waits))
-        for tries_left in reversed(range(_TRIES)):
+        for tries_left in reversed(range(TRIES)):
             found = await self._fetcher.solve(facts, _read, unseen)
             seen.update((pid, each) for pid, each in zip(unseen, found, strict=True) if each)
             current = {wait for _, _, blocked in seen.values() for wait in blocked.waits}
@@ -154,13 +154,13 @@ class Witness:
             unseen = list(dict.fromkeys(wait.caller for wait in over))
             if not (tries_left and all(map(self._retries, unseen))):
                 return facts, over[0]
-            await asyncio.sleep(_TRY_SECONDS)
+            await asyncio.sleep(TRY_SECONDS)
             facts = self._fetcher.facts(effort)
         return facts, seen
 
     def _retries(self, pid: Pid) -> bool:
         glance = self._swept(pid)
-        return bool(glance and any(kind.retries for kind in catalogue.kinds_of(glance.posture)))
+        return bool(glance and catalogue.retries(glance.posture))
 
     async def _flush_holders(self, waits: list[Wait]) -> None:
         """A holder's release goes to the node of the pool or lock, which need not be the waiter's."""

@@ -1,9 +1,13 @@
 """Deadlocks through the locks of `global` and Mnesia are found, and their healthy twins stay silent."""
 
+import asyncio
+
 import pytest
 
 from bridge import Stalled
-from tests.beam.contention import assert_cycles, assert_deserved, stage, start
+from bridge.model.facts import Effort, Question
+from bridge.rules import catalogue
+from tests.beam.contention import assert_cycles, assert_deserved, stage, start, surveying
 from tests.dump.dumping import checked_dumps, dumped
 from tests.support.watching import checked, watching
 
@@ -73,6 +77,36 @@ def test_a_lock_is_looked_up_in_a_table_that_is_too_large_to_read(cluster, nodes
 def test_the_verdicts_on_mnesia(cluster, nodes, group):
     name = group if isinstance(group, str) else f"mnesia_{group[0]}"
     assert_deserved(cluster, nodes[0], stage(*nodes, SCENES, group), name.replace("_", "-"))
+
+
+@pytest.mark.usefixtures("with_mnesia")
+@pytest.mark.full_otp
+def test_a_process_that_is_read_between_two_of_its_sleeps_still_waits(cluster, nodes):
+    shop = nodes[0]
+    holder, restarter = shop.eval("""
+        Write = lock_scenes:write(lock_scenes:table(ledger), 1),
+        Attempt = fun() -> receive {stay, Pid} -> Pid ! awake, receive go_on -> ok end after 0 -> ok end, Write() end,
+        Holder = contention:hold(lock_scenes:transaction(Write)),
+        [Holder, contention:spawn_in(restart, fun() -> mnesia:transaction(Attempt) end)]""")
+
+    async def read_while_awake():
+        async with surveying(cluster, shop) as followed:
+            survey, source = followed.survey, followed.survey.sources[shop.name]
+            while not (restarter in survey.map.glances and catalogue.retries(survey.map.glances[restarter].posture)):
+                survey.note(await source.read([Question(shop.name, "glance", (restarter,))]))
+            await asyncio.to_thread(shop.eval, "Pid ! {stay, self()}, receive awake -> ok end", Pid=restarter)
+            read = source.read
+
+            async def read_and_let_it_sleep(questions):
+                source.read, answers = read, await read(questions)
+                await asyncio.to_thread(shop.eval, "Pid ! go_on, contention:stands_in(restart, Pid)", Pid=restarter)
+                return answers
+
+            source.read = read_and_let_it_sleep
+            await survey.read([restarter], survey.fetcher.facts(Effort.SAFE), Effort.SAFE)
+            assert survey.map.leads_of(restarter).targets == (holder,)
+
+    asyncio.run(read_while_awake())
 
 
 @pytest.mark.usefixtures("with_mnesia")

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import threading
 from pathlib import Path
 
 import pytest
@@ -181,7 +182,8 @@ def test_an_interruption_while_services_start_logs_no_crash(monkeypatch, caplog,
 
     with pytest.raises(asyncio.CancelledError):
         asyncio.run(interrupted())
-    assert caplog.text == ""
+    # The module's `runner` lives on in another thread, and may yet log the end of an earlier test's deadlock.
+    assert [record.getMessage() for record in caplog.records if record.thread == threading.get_ident()] == []
 
 
 def test_the_call_log_takes_a_reply_before_its_call():

@@ -10,6 +10,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import logging
+import math
 import time
 from collections.abc import Callable, Iterable, Sequence
 
@@ -56,6 +57,7 @@ class Survey:
         self._pauses: dict[Pid, float] = {}
         self._followed: dict[str, list[Target]] = {}
         self._next_refresh = 0.0
+        self._sites_of_last_pass: set[str] = set()
         self._changed = asyncio.Event()
         self.between_passes = asyncio.Lock()  # During a pass the map lacks the readings that are being renewed.
         detector.on_refuted.append(self._refuted)
@@ -86,6 +88,7 @@ class Survey:
     def remove_node(self, node: Atom, why: str) -> None:
         self.sources.pop(node, None)
         self.detector.sites.pop(node, None)
+        self._sites_of_last_pass.discard(node)
         self.tracker(node).clear(why)
         self.note(self.waiters_on(node))
         del self._trackers[node]
@@ -126,24 +129,27 @@ class Survey:
             await asyncio.sleep(max(_MIN_PASS_GAP_SECONDS, min(time.process_time() - began, _REFRESH_SECONDS)))
 
     async def update(self, *, afresh: bool = False) -> None:
-        """Reads what has changed and needs reading. With `afresh`, all holders are read again, whatever the pace."""
+        """Reads what has changed and needs reading. With `afresh`, that is all holders and guesses, whatever the pace."""
         async with self.between_passes:
             self._changed.clear()
             now, busy = time.monotonic(), self._busy_seconds()
+            # Once a node has joined, the guesses that were made without it can be replaced by proofs.
+            afresh = afresh or not self.detector.sites.keys() <= self._sites_of_last_pass
+            self._sites_of_last_pass = set(self.detector.sites)
             refresh = afresh or now >= self._next_refresh
             try:
-                await self._pass(now, refresh)
+                await self._pass(math.inf if afresh else now, refresh)
                 self.trouble = None
             except Exit as error:
                 self.trouble = error
             if refresh:
                 self._next_refresh = now + max(_REFRESH_SECONDS, (self._busy_seconds() - busy) * _REFRESH_SHARE)
 
-    async def _pass(self, now: float, refresh: bool) -> None:
+    async def _pass(self, expired_by: float, refresh: bool) -> None:
         waits, facts = self.map, self.fetcher.facts(Effort.OPTIONAL)
         for pid, reading in list(waits.readings.items()):
             is_shared_posture = _is_shared(waits.leads.get(waits.glances[pid].posture, (None,))[0])
-            if (reading.expires is not None and reading.expires <= now) or (
+            if (reading.expires is not None and reading.expires <= expired_by) or (
                 refresh and (_is_shared(reading.kind) or is_shared_posture)
             ):
                 del waits.readings[pid]

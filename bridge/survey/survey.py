@@ -246,10 +246,13 @@ class Survey:
             self.tracker(pid.node).watch(pid, None)
 
     def _refuted(self, wait: Wait) -> None:
-        """The process is read again after a pause, since it may well be in a new wait of the same posture."""
+        """The process is read again after a pause, since it may well be in a new wait of the same posture.
+
+        One that has no reading is about to be read anyway, and a pause would only hold that up.
+        """
         if tracker := self._trackers.get(wait.caller.node):
             tracker.refuted(wait)
-        if wait.caller in self.map.glances:
+        if wait.caller in self.map.readings:
             self.map.readings[wait.caller] = Reading(None, None, time.monotonic() + self._next_pause(wait.caller))
             self._publish(wait.caller, None)
 

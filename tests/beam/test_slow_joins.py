@@ -60,7 +60,11 @@ def test_the_last_look_of_a_check_reads_again_a_wait_that_was_refuted(cluster, s
         async with contention.surveying(cluster, shop) as followed:
             survey = followed.survey
             await survey.update()
-            survey._refuted(survey.map.readings[first].blocked.waits[0])
+            (wait,) = survey.map.readings.pop(first).blocked.waits
+            survey._refuted(wait)  # It comes while the reading is being renewed, so it holds nothing up.
+            await survey.update()
+            assert survey.map.leads_of(first).targets == (second,)
+            survey._refuted(wait)
             await survey.update()
             assert survey.map.leads_of(first).targets == ()
             await survey.update(afresh=True)

@@ -298,7 +298,9 @@ async def test_under_a_memory_cap_the_node_refuses_and_carries_on(rig, megabytes
             peer = await rig.peer(port)
             peer.writer.write(make(peer))
             await peer.dropped()
-            assert complaint in (await process.stderr.readline()).decode()
+            # On a slow machine, the watchdog first logs the stack of the long decoding.
+            while complaint not in (line := (await process.stderr.readline()).decode()):
+                assert line, "the node has ended"
             assert await bystander.call(("echo", connection.peer), (Atom("echo"), 1), 20) == 1 and connection.is_open
     finally:
         process.stdin.close()

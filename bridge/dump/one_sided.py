@@ -15,9 +15,10 @@ from bridge.detect.confirm import unknown_member
 from bridge.detect.monitors import fingerprint
 from bridge.dump.processes import Dump
 from bridge.model.events import Member, Suspected
-from bridge.model.facts import Effort, Facts, Unread
-from bridge.model.waits import Target, Wait, node_of
+from bridge.model.facts import Effort, Facts, Glance, Unread
+from bridge.model.waits import Blocked, Target, Wait, node_of
 from bridge.rules import catalogue, members, slots
+from bridge.rules.requests import SOME_UNREAD
 from bridge.survey import crowds
 from bridge.survey.survey import Survey
 from bridge.term import Pid
@@ -59,7 +60,7 @@ def _half_from(facts: Facts, callee: Pid, later: Mapping[str, Dump]) -> tuple[Pi
     for pid, path in paths:
         glance = facts.glance(pid)
         found = glance and catalogue.read(facts, glance)
-        if not found or found[1].unread or found[1].doubt or found[1].any_one or len(paths) > _MAX_STEPS:
+        if not (glance and found and _has_known_targets(glance, found[1])) or len(paths) > _MAX_STEPS:
             continue
         for wait in found[1].waits:
             if wait.target_node not in facts.nodes:
@@ -70,6 +71,12 @@ def _half_from(facts: Facts, callee: Pid, later: Mapping[str, Dump]) -> tuple[Pi
                 reached.add(onward.pid)
                 paths.append((onward.pid, (*path, wait)))
     return None
+
+
+def _has_known_targets(glance: Glance, blocked: Blocked) -> bool:
+    """An rpc's frame has two references, and only its worker shows which one counts. The target is clear without it."""
+    lacks_only_its_id = blocked.unread == SOME_UNREAD and len(glance.posture.monitors) == 1
+    return not (blocked.doubt or blocked.any_one) and (lacks_only_its_id or not blocked.unread)
 
 
 def _owes(facts: Facts, callee: Pid, caller: Pid) -> bool:

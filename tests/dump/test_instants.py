@@ -147,6 +147,21 @@ def test_one_half_of_a_cycle_is_suspected(shop, depot, tmp_path):
     assert result.verdict == "unknown"
 
 
+@pytest.mark.parametrize(
+    ("work", "verdict", "halves"), [("scenes:ask(A)", "unknown", 1), ("fun puppet:hang/0", "waiting", 0)]
+)
+def test_the_half_of_a_cycle_through_an_rpc_is_suspected(shop, depot, tmp_path, work, verdict, halves):
+    shop.eval(f"A = puppet:start(a), puppet:tell(A, fun() -> erpc:call(Depot, {work}) end)", Depot=depot.name)
+    until_queued(shop, "a", halves)
+    eventually(
+        lambda: shop.eval("{_, Monitors} = process_info(whereis(a), monitors), [P || {_, P} <- Monitors, is_pid(P)]")
+    )
+    eventually(lambda: shop.eval("process_info(whereis(a), status)")[1] == "waiting")
+    result = checked_dumps(*dumped(tmp_path, shop))
+    cycles = [[(member.node, member.waits) for member in each.cycle] for each in of_kind(result, "suspected")]
+    assert (result.verdict, cycles) == (verdict, [[(shop.name, "rpc"), (depot.name, None)]] * halves)
+
+
 def test_a_dump_from_after_the_loss_of_the_connection_does_not_clear_the_first(shop, depot, tmp_path):
     ring(shop, depot)
     first = dumped(tmp_path, shop)

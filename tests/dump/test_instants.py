@@ -19,6 +19,10 @@ def until_queued(node, name, count):
     eventually(lambda: node.eval(f"process_info(whereis({name}), message_queue_len)")[1] == count)
 
 
+def flags_of(path, name):
+    return re.search(rb"(?s)\nName: %b\n.*?\nInternal State: ([^\n]*)" % name, path.read_bytes())[1]
+
+
 def with_flags(text, name, flags=b"SIG_IN_Q | ACTIVE_SYS"):
     """The dump as it would be if signals had just come for this process."""
     return re.sub(
@@ -41,7 +45,7 @@ def test_a_reply_that_lies_in_the_mailbox_of_its_caller_ends_the_wait(shop, tmp_
     (path,) = dumped(tmp_path, shop)
     result = checked_dumps(path)
     assert cycle_labels(result) == cycle_labels(result, "suspected") == []
-    flags = re.search(rb"(?s)\nName: orders\n.*?\nInternal State: ([^\n]*)", path.read_bytes())[1]
+    flags = flags_of(path, b"orders")
     assert b"ACTIVE" in flags.split(b" | ")  # The reader relies on this sign of mail that has not been tried.
 
 
@@ -79,7 +83,7 @@ def test_signals_that_a_ring_has_yet_to_handle_matter_only_if_its_calls_have_ali
     eventually(lambda: shop.eval("[P || P <- [a, b, c], process_info(whereis(P), status) =/= {status, waiting}]") == [])
     signals = f"[monitor(process, P) || P <- [a, b, c]], {replies} andalso gen_server:reply(get(from), ok)"
     path = dumped_at_once(tmp_path, shop, signals)
-    assert re.search(rb"(?s)\nName: b\n.*?\nInternal State: ([^\n]*)", path.read_bytes())[1].count(b"SIG_")
+    assert flags_of(path, b"b").count(b"SIG_")
     assert checked_dumps(path).verdict in verdicts
 
 
